@@ -56,6 +56,10 @@ def fresh_start(tmp_path, monkeypatch):
     ids=lambda page: page.stem,
 )
 def test_a_page_runs(page, fresh_start, monkeypatch):
+    run_page(page, monkeypatch)
+
+
+def run_page(page, monkeypatch):
     text, module = page.read_text(encoding="utf-8"), types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
     for block in BLOCK.finditer(text):

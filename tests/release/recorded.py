@@ -1,0 +1,33 @@
+"""What `record.py` stored with the release."""
+
+import collections
+from pathlib import Path
+
+import numpy as np
+
+from . import cases
+
+FOLDER = Path(__file__).with_name("0.1.0")
+RESULTS = collections.defaultdict(dict)
+with np.load(FOLDER / "results.npz") as archive:
+    for key, array in archive.items():
+        case, _, path = key.partition(":")
+        RESULTS[case][path] = array
+
+
+def _tolerance(name):
+    """Draws are rounded to float32, each processor in its own way, and a search stops short."""
+    words = ("EnKF", "ETKF", "Particle", "RBPF", "Ensemble", "Dual-Joint", "monte_carlo")
+    if any(word in name for word in words):
+        return 1e-5
+    return 1e-5 if name.startswith(("fit", "least_squares")) or "Jackknife" in name else 1e-8
+
+
+def assert_as_released(name, result):
+    found = cases.flat(result)
+    assert RESULTS[name]
+    for path, expected in RESULTS[name].items():
+        size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+        np.testing.assert_allclose(
+            found[path], expected, 0, _tolerance(name) * size, err_msg=path, strict=True
+        )
