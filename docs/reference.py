@@ -8,6 +8,7 @@ SECTIONS = {
     "model": "Models and data",
     "inference": "Filtering, smoothing and forecasting",
     "filters": "Methods",
+    "core": "Methods",
     "learning": "Fitting",
     "analysis": "Checks and experiments",
     "io": "Tables",

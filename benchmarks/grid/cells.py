@@ -9,8 +9,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
-from kalmanjax.inference.arguments import checked_arguments
-from kalmanjax.inference.driver import begin, system_for
+from kalmanjax.inference.arguments import suited
 from kalmanjax.model import resolve
 
 from . import problems
@@ -61,7 +60,7 @@ def model_refusals(names, dynamics, features):
         system = resolve(model, 1, censored=data.censored is not None)
         for name in names:
             method = METHODS[name]
-            found[name] = _refusal(lambda m=method: (m.check_values(model), m.check(system)))
+            found[name] = _refusal(lambda m=method: (m.check_values(model), suited(m, system)))
 
     by_all = _refusal(check_all)
     return {name: by_all or found[name] for name in names if by_all or found[name]}
@@ -71,16 +70,13 @@ def verb_refusal(name, verb):
     """Why the method refuses the verb, or None."""
     model, data, key = problems.model("linear", ()), problems.data(()), jax.random.key(0)
 
-    def begin_smoothing():
-        method, used = checked_arguments(model, data, METHODS[name], key)
-        first = jax.tree.map(lambda column: column[0], data.rows())
-        return begin(*system_for(model, data, method), first, used, smoothing=True)
-
     if verb == "log_likelihood" and not METHODS[name].has_likelihood:
         return _refusal(lambda: kj.log_likelihood(model, data, METHODS[name], key=key))
     if verb == "step":
         return _refusal(lambda: kj.start(model, METHODS[name], key=key))
-    return _refusal(begin_smoothing) if verb == "smooth" else None
+    if verb == "smooth":
+        return _refusal(lambda: kj.smooth(model, data, METHODS[name], key=key))
+    return None
 
 
 def _streamed(model, data, method, key):

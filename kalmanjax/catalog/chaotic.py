@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..model import ODE, RK4, Gaussian, Model
+from ..model import ODE, Gaussian, Model
+from ..model.dynamics.runge_kutta import RK4
 from ..model.functions import Params
 from ..model.leaves import as_count
 from .observations import every_state, these_states

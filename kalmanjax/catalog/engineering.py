@@ -4,7 +4,8 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model import ODE, RK4, Discrete, Gaussian, Linear, Model, NonAdditive
+from ..model import ODE, Discrete, Gaussian, Linear, Model, NonAdditive
+from ..model.dynamics.runge_kutta import RK4
 from ..model.functions import Params
 from .observations import every_state, these_states
 from .populations import positive

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..model.functions import Function, Params
-from ..model.model import unknown_name
+from ..model.leaves import unknown_name
 
 
 def every_state(t: Array, x: Float[Array, " n"], u: Array, p: Params) -> Float[Array, " n"]:

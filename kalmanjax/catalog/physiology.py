@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..model import ODE, RK4, Gaussian, Model
+from ..model import ODE, Gaussian, Model
+from ..model.dynamics.runge_kutta import RK4
 from ..model.functions import Params
 from .observations import these_states
 from .populations import positive

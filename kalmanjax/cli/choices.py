@@ -14,7 +14,7 @@ import numpy as np
 
 import kalmanjax as kj
 
-from ..model.model import unknown_name
+from ..model.leaves import unknown_name
 from .messages import USER_MODULE
 from .options import MethodOptions, ModelOptions, Texts
 

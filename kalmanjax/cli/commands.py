@@ -15,6 +15,7 @@ import kalmanjax as kj
 from ..catalog.spacing import ROW_SPACING
 from ..inference.results import at_rows
 from ..learning.noise import without_process_noise
+from ..model.definition.signature import output_space
 from ..model.leaves import with_fields
 from .choices import (
     Setup,
@@ -237,7 +238,9 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
     if not all(each.has_covariance for each in found.values()):
         return
     sizes = np.vstack([np.abs(each.innovation) / each.innovation_std for each in found.values()])
-    for name, column in zip(next(iter(found.values())).output_names, sizes.T, strict=True):
+    for name, column in zip(
+        next(iter(found.values()))._output_space.tangent_names, sizes.T, strict=True
+    ):
         if (seen := column[~np.isnan(column)]).size and np.median(seen) > _FAR:
             say(
                 f"Warning: {name!r} is typically {np.median(seen):.3g} standard deviations from "
@@ -248,7 +251,10 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
 
 def _with_outputs(estimate: kj.Estimate) -> pd.DataFrame:
     table, parts = estimate.to_dataframe(), {"": estimate.output_mean}
-    parts |= {"_std": estimate.output_std} if estimate.has_covariance else {}
+    if estimate._output_cov is not None:
+        parts["_std"] = estimate._output_space.natural_std(
+            estimate.output_mean, estimate._output_cov
+        )
     names = [f"predicted_{name}{end}" for end in parts for name in estimate.output_names]
     outputs = pd.DataFrame(np.hstack(list(parts.values())), table.index, pd.Index(names))
     return pd.concat([table, outputs], axis="columns")
@@ -283,7 +289,7 @@ def _scores(name: str, setup: Setup, series: Series, method: Any, seed: int) -> 
     """How well a method predicts each row from those before."""
     from ..analysis.diagnostics.probes import whitened
 
-    outputs = setup.model.output_names
+    outputs = output_space(setup.model, len(setup.model.input_names)).tangent_names
     scores = dict.fromkeys(["log_likelihood", "nis", *(f"rmse_{n}" for n in outputs)], np.nan)
     try:
         found = _estimates(kj.filter, setup, series, method, seed).values()

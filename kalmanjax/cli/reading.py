@@ -9,8 +9,7 @@ import numpy as np
 
 import kalmanjax as kj
 
-from ..model.leaves import with_fields
-from ..model.model import unknown_name
+from ..model.leaves import unknown_name, with_fields
 from .choices import listed, literal, pairs
 from .options import ReadOptions, RowOptions, Texts
 

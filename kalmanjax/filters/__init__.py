@@ -1,1 +1,1 @@
-"""The estimator interface, what wrappers share, and a package for each family of methods."""
+"""A package for each family of methods."""

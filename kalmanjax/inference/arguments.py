@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ..filters.base import Estimator
+from ..core import Estimator, Task, Wrapper
+from ..core.loop import keys_from
+from ..core.wrapper import checked_estimator, nested
 from ..filters.gaussian.extended import EKF
-from ..model import Data, EstimationError, Model, Status
-from ..model.outputs import check_measurements
+from ..filters.smoothers.parallel import Parallel
+from ..model import Data, EstimationError, Model, Status, System, resolve
+from ..model.leaves import in_current_precision
+from ..model.spaces.space import Line
+from ..model.system.outputs import check_measurements
 from ..runtime import is_traced
+from ..runtime.tracing import warn
 
 
 def checked_key(key: Any, needed_by: str) -> PRNGKeyArray:
@@ -29,8 +35,10 @@ def checked_key(key: Any, needed_by: str) -> PRNGKeyArray:
 def checked_method(method: Any, key: Any) -> tuple[Estimator, PRNGKeyArray | None]:
     """The method, `EKF()` by default, and its key if it needs one."""
     method = EKF() if method is None else method
-    if not isinstance(method, Estimator):
-        raise TypeError(f"method must be an estimator such as kj.UKF(), but got {method!r}")
+    for outer in nested(checked_estimator(method, "method")):
+        holds_parallel = any(isinstance(part, Parallel) for part in nested(outer))
+        if holds_parallel and isinstance(outer, Wrapper) and outer.changes_steps:
+            warn(f"{type(outer).__name__} takes the rows one by one, so Parallel runs in sequence")
     return method, checked_key(key, type(method).__name__) if method.is_random else None
 
 
@@ -50,6 +58,33 @@ def checked_arguments(
     method.check_values(model)
     check_measurements(model, data)
     return method, key
+
+
+def suited(method: Estimator, system: System) -> Estimator:
+    """`method` in the current precision, unless it refuses the system."""
+    method = in_current_precision(method)
+    blocks = system.space.blocks + system.output_space.blocks
+    curved = [type(block.space).__name__ for block in blocks if not isinstance(block.space, Line)]
+    for part in nested(method):
+        if curved and not part.takes_curved_spaces:
+            raise TypeError(
+                f"{type(part).__name__} adds vectors, so it cannot take the space {curved[0]}: use "
+                "kj.EKF() or kj.UKF(), alone or in kj.Joint, kj.Gated or kj.FixedLag"
+            )
+    method.check(system)
+    return method
+
+
+def prepared(
+    model: Model, data: Data, method: Estimator, key: Any
+) -> tuple[System, Estimator, Task]:
+    """What `run` takes: the system, the method, and the task of going through the rows."""
+    if data.y.ndim != 2:
+        raise ValueError(f"y has shape {data.y.shape}: a verb takes one series, so use jax.vmap")
+    sizes, censored = (data.u.shape[1], data.y.shape[1]), data.censored is not None
+    system = resolve(model, *sizes, data.params, censored=censored)
+    task = Task(system.in_coordinates(data.rows()), data.length, keys_from(key))
+    return system, suited(method, system), task
 
 
 def raise_on_failure(result: PyTree, status: Array, failed_at: Array, *times: Any) -> None:

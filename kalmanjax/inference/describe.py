@@ -1,20 +1,17 @@
 """An estimate in words."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ..model import Status
-from ..model.describe import is_plain, listing
-
-if TYPE_CHECKING:
-    from .estimate import Estimate
+from ..model.definition.describe import is_plain, listing
 
 _MOST_STATES = 12
 
 
-def describe(estimate: "Estimate") -> str:
+def describe(estimate: Any) -> str:
     """How the run went, and its last row. A traced estimate shows its fields."""
     parts = (estimate.mean, estimate.status, estimate.t)
     if not (is_plain(estimate) and all(map(eqx.is_array, parts))):
@@ -35,7 +32,7 @@ def describe(estimate: "Estimate") -> str:
     if not np.isnan(estimate.log_likelihood):
         lines[0] += f"; log-likelihood {float(estimate.log_likelihood):.6f}"
     shown = names[:_MOST_STATES]
-    columns = {"mean": mean} | ({"std": estimate.std} if estimate.has_covariance else {})
+    columns = {"mean": mean} | ({"std": estimate._entry_std} if estimate.has_covariance else {})
     width = max(map(len, ("last row", *shown)))
     lines.append(f"{'last row':{width}}" + "".join(f"{title:>14}" for title in columns))
     last = np.column_stack([np.atleast_2d(column)[-1] for column in columns.values()])

@@ -3,14 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..filters.base import Moments, gaussian_interval
+from ..core import Moments
 from ..linalg import Spread, dense, safe_sqrt, variances
-from ..model import Bounds, Status
-from ..model.describe import as_html
-from .capacity import check_capacity
+from ..model import Product, Status
+from ..model.definition.describe import as_html
+from ..model.leaves import Static
+from ..model.spaces.product import Block
+from ..model.spaces.space import Line
+from ..runtime.capacity import check_capacity
 from .describe import describe
 
 if TYPE_CHECKING:
@@ -24,8 +28,8 @@ class Estimate(eqx.Module):
 
     Attributes:
         t: The times.
-        mean: The estimates. For a state in `log_states` this is the median.
-        innovation: Each measurement less its `prediction`; NaN where it is missing.
+        mean: The estimates, with any blocks side by side. For a positive state, the median.
+        innovation: The step from its `prediction` to each measurement; NaN where it is missing.
         output_mean: The outputs. From `smooth`, given all the data; otherwise as predicted from
             the earlier rows.
         row_log_likelihood: The log density of each row, given the earlier ones.
@@ -45,10 +49,8 @@ class Estimate(eqx.Module):
     extras: dict[str, PyTree]
     _cov: Spread | None
     _output_cov: Spread | None
-    # For states on a log scale, `_cov` is on that scale and these bounds lead to the user's.
-    _bounds: Bounds | None
-    state_names: tuple[str, ...] = eqx.field(static=True)
-    output_names: tuple[str, ...] = eqx.field(static=True)
+    # Those of the states and of the outputs. The covariances are in their tangents.
+    _spaces: Static = eqx.field(static=True)
     # The filter's outputs, once a smoother's have taken their place.
     _prediction: Moments | None = None
 
@@ -63,6 +65,34 @@ class Estimate(eqx.Module):
 
     def _repr_html_(self) -> str:
         return as_html(describe(self))
+
+    @property
+    def _space(self) -> Product:
+        return self._spaces.value[0]
+
+    @property
+    def _output_space(self) -> Product:
+        return self._spaces.value[1]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A name for each column of `mean`."""
+        return self._space.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """A name for each column of `output_mean`."""
+        return self._output_space.names
+
+    @property
+    def states(self) -> dict[str, "StateEstimate"]:
+        """The estimate of each block of a `States`, or else of each state, by name."""
+        if "states" in self.extras:
+            return self.extras["states"]
+        space, scalar = self._space, Block(Line(), (), ())
+        each = ((scalar, slice(i, i + 1), slice(i, i + 1)) for i in range(space.size))
+        pairs = zip(space.keys or space.names, space.spans() if space.keys else each, strict=True)
+        return {name: StateEstimate(self, *span) for name, span in pairs}
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -81,18 +111,22 @@ class Estimate(eqx.Module):
 
     @property
     def cov(self) -> Float[Array, "*rows n n"]:
-        """The covariance of the states. For `log_states`, to first order."""
+        """The covariance of the states: in the tangent, or to first order for `log_states`."""
         cov = _matrices(self._cov, self.mean, "cov", "std")
-        if self._bounds is None:
+        if not self._space.is_scaled:
             return cov
-        slope = self._slope()
-        return cov * slope[..., :, None] * slope[..., None, :]
+        units = self._space.reported(self._space.unconstrain(self.mean), jnp.ones(cov.shape[:-1]))
+        return cov * units[..., :, None] * units[..., None, :]
 
     @property
     def std(self) -> Float[Array, "*rows n"]:
-        """The standard deviation of each state."""
+        """The root of the diagonal of `cov`."""
         std = safe_sqrt(variances(_required(self._cov)))
-        return std if self._bounds is None else std * self._slope()
+        return self._space.reported(self._space.unconstrain(self.mean), std)
+
+    @property
+    def _entry_std(self) -> Float[Array, "*rows n"]:
+        return self._space.natural_std(self.mean, _required(self._cov))
 
     @property
     def prediction(self) -> Float[Array, "*rows m"]:
@@ -120,18 +154,14 @@ class Estimate(eqx.Module):
         """The standard deviation of a new measurement about `output_mean`, its noise included."""
         return safe_sqrt(variances(_required(self._output_cov)))
 
-    def _slope(self) -> Float[Array, "*rows n"]:
-        assert self._bounds is not None
-        return self._bounds.slope(self._bounds.unconstrain(self.mean))
-
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*rows n"], Float[Array, "*rows n"]]:
-        """The lower and upper ends of each state's central Gaussian interval."""
-        return gaussian_interval(self.mean, self.std, level, self._bounds)
+        """The lower and upper ends of the central Gaussian interval of each entry of `mean`."""
+        return self._space.interval(self.mean, _required(self._cov), level)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each time, on the data's own index, with each state and its `_std`."""
+        """A row for each time, on the data's own index, with each entry and its own `_std`."""
         import pandas as pd
 
         mean = np.atleast_2d(self.mean)
@@ -140,7 +170,7 @@ class Estimate(eqx.Module):
                 f"this Estimate is a batch, with means of shape {mean.shape}: "
                 "take one run with jax.tree.map(lambda x: x[i], estimate)"
             )
-        std = None if self._cov is None else self.std
+        std = None if self._cov is None else self._entry_std
         groups: list[tuple[tuple[str, ...], Any, Any]] = [(self.state_names, mean, std)]
         for name, track in self.extras.get("params", {}).items():
             if eqx.is_array(track.mean):
@@ -157,6 +187,33 @@ class Estimate(eqx.Module):
                 columns += list(np.atleast_2d(spread).T)
         index = pd.Index(np.atleast_1d(self.t), name="t") if self.index is None else self.index
         return pd.DataFrame(np.column_stack(columns), index=index, columns=pd.Index(names))
+
+
+class StateEstimate:
+    """One block of an `Estimate`: `mean` has the block's shape, and `std` its tangent's."""
+
+    def __init__(self, whole: Estimate, block: Block, at: slice, along: slice) -> None:
+        self._whole, self._block, self._at, self._along = whole, block, at, along
+
+    def _point(self, entries: Array) -> Array:
+        return entries[..., self._at].reshape(entries.shape[:-1] + self._block.shape)
+
+    @property
+    def mean(self) -> Array:
+        return self._point(self._whole.mean)
+
+    @property
+    def std(self) -> Array:
+        std = self._whole.std
+        return std[..., self._along].reshape(std.shape[:-1] + self._block.tangent)
+
+    @property
+    def cov(self) -> Array:
+        return self._whole.cov[..., self._along, self._along]
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        lower, upper = self._whole.interval(level)
+        return self._point(lower), self._point(upper)
 
 
 def _matrices(spread: Spread | None, mean: Array, name: str, instead: str) -> Array:

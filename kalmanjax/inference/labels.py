@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import tolerances as tol
 from ..runtime import is_traced
 
 _CALENDAR_UNITS = (1, 3, 12)
@@ -39,7 +40,9 @@ def _unit(counts: np.ndarray, t: np.ndarray) -> float | None:
     """How much of `counts`, which start at 0, makes a unit of `t`, if that is constant."""
     unit = counts[-1] / (t[-1] - t[0])
     return (
-        unit if unit > 0 and np.allclose(counts, unit * (t - t[0]), 0, 1e-9 * counts[-1]) else None
+        unit
+        if unit > 0 and np.allclose(counts, unit * (t - t[0]), 0, tol.EVEN_LABELS * counts[-1])
+        else None
     )
 
 

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .. import tolerances as tol
+from ..core.trees import taken
 from ..model import ODE, Data, Model, Row, resolve
 from ..model.leaves import as_numbers, with_fields
-from ..runtime import depends_on, is_traced
+from ..runtime import is_traced
 
 
 class Refined(Data):
@@ -32,7 +33,7 @@ class Refined(Data):
 
     def rows(self) -> Row:
         rows = super().rows()
-        return with_fields(rows, anchor=jax.tree.map(lambda column: column[self.anchors], rows))
+        return with_fields(rows, anchor=taken(rows, self.anchors))
 
     def own_row(self, row: Int[Array, ""]) -> Int[Array, ""]:
         """The original's first row at or after `row`, or its last. -1 stays -1."""
@@ -57,7 +58,7 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
 
     # Traced epoch seconds in float32 are too coarse to say where in a gap a time lies.
     reach, span = gaps[before + 1], t[xp.minimum(before + 1, rows - 1)] - t[before]
-    inside &= abs(span - reach) <= 1e-3 * reach
+    inside &= abs(span - reach) <= tol.TIME_RESOLUTION * reach
 
     # Each row is known by the original's row before it, and the time since then.
     own = xp.concatenate([xp.arange(rows), before])
@@ -88,7 +89,7 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
 
 def _within(at: Any, t: Any, xp: Any) -> tuple[Any, Any]:
     """The times, moved onto the data's span if only rounding parts them, and which lie in it."""
-    rounding = 4 * xp.finfo(at.dtype).eps * xp.maximum(abs(t[0]), abs(t[-1]))
+    rounding = tol.FEW_ROUNDINGS(at) * xp.maximum(abs(t[0]), abs(t[-1]))
     inside = (at >= t[0] - rounding) & (at <= t[-1] + rounding)
     if xp is np and not inside.all():
         raise ValueError(
@@ -111,8 +112,7 @@ def _checked_dynamics(model: Model, data: Data) -> ODE:
         raise ValueError(f"y has shape {data.y.shape}: a verb takes one series, so use jax.vmap")
     if ode.noise == "step" and callable(model.Q):
         system = resolve(model, data.u.shape[1], series_params=data.params)
-        t, x, u = jnp.zeros(()), jnp.zeros(system.n_states), jnp.zeros(system.n_inputs)
-        if depends_on(lambda x: system.Q(t, x, u, system.params), x)[0]:
+        if system.noise_varies(system.Q):
             raise TypeError(
                 "at= cannot split a gap whose step noise depends on the state at its start: "
                 "use noise='rate', or smooth at the rows"

@@ -5,36 +5,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..filters.base import Estimator, Moments, Report
-from ..filters.trees import taken
+from ..core import Estimator, Moments, Report
+from ..core.loop import Cursor
+from ..core.trees import blanked, taken
+from ..filters.tracking.parameter_vector import at_estimates
 from ..linalg import Factor, dense, factorise, safe_sqrt
 from ..model import Row, Status, System
-from ..model.leaves import with_fields
-from ..model.maps import wrap
-from .driver import Cursor, blanked
+from ..model.leaves import Static, with_fields
 from .estimate import Estimate
 
 # Every other array of an Estimate has an entry for each row.
 _OF_WHOLE_RUN = ("log_likelihood", "status", "failed_at")
 
 
-def total_log_likelihood(cursor: Cursor) -> Float[Array, ""]:
-    return jnp.where(cursor.status == Status.OK, cursor.log_likelihood, -jnp.inf)
-
-
 def row_estimate(
-    system: System, method: Estimator, cursor: Cursor, moments: Moments, report: Report
+    system: System,
+    method: Estimator,
+    cursor: Cursor,
+    report: Report,
+    moments: Moments | None = None,
 ) -> Estimate:
-    """The estimate at the row that `cursor` has just taken."""
-    row, bounds = cursor.row, system.state_bounds
-    residual = system.observation(row).residual(report.output_mean)
+    """The estimate at the row that `cursor` has just taken: the method's own, or `moments`."""
+    row, observation = cursor.row, system.observation(cursor.row)
+    moments = method.moments(system, cursor.state) if moments is None else moments
     estimate = Estimate(
         t=row.t,
         mean=moments.mean,
-        innovation=jnp.where(row.observed, residual, jnp.nan),
-        output_mean=report.output_mean,
+        innovation=jnp.where(
+            observation.observed, observation.residual(report.output_mean), jnp.nan
+        ),
+        output_mean=system.output_space.constrain(report.output_mean),
         row_log_likelihood=report.log_likelihood if method.has_likelihood else row.t * jnp.nan,
         log_likelihood=row.t,
         status=cursor.status,
@@ -42,26 +43,21 @@ def row_estimate(
         extras=report.extras,
         _cov=None,
         _output_cov=report.output_cov,
-        _bounds=bounds,
-        state_names=system.state_names,
-        output_names=system.output_names,
+        _spaces=Static((system.space, system.output_space)),
     )
     estimate = blanked(with_moments(estimate, moments), cursor.status != Status.OK)
-    return summed_up(with_fields(estimate, t=row.t, _bounds=bounds), method, cursor)
+    return summed_up(with_fields(estimate, t=row.t), method, cursor)
 
 
 def with_moments(estimate: Estimate, moments: Moments) -> Estimate:
-    bounds = estimate._bounds
-    mean = moments.mean if bounds is None else bounds.constrain(moments.mean)
-    extras = estimate.extras | moments.extras
+    mean, extras = estimate._space.constrain(moments.mean), estimate.extras | moments.extras
     outputs = extras.pop("outputs", None)
     estimate = with_fields(estimate, mean=mean, _cov=moments.cov, extras=extras)
     if outputs is None:
         return estimate
     prediction = Moments(estimate.output_mean, estimate._output_cov)
-    return with_fields(
-        estimate, output_mean=outputs.mean, _output_cov=outputs.cov, _prediction=prediction
-    )
+    mean = estimate._output_space.constrain(outputs.mean)
+    return with_fields(estimate, output_mean=mean, _output_cov=outputs.cov, _prediction=prediction)
 
 
 def with_outputs(system: System, moments: Moments, rows: Row) -> Moments:
@@ -70,8 +66,8 @@ def with_outputs(system: System, moments: Moments, rows: Row) -> Moments:
         return moments
 
     def outputs(moments: Moments, row: Row) -> Moments:
-        tracked = {name: track.mean for name, track in moments.extras.get("params", {}).items()}
-        observation, cov = system.with_params(tracked).observation(row), moments.cov
+        observation = at_estimates(system, moments.extras.get("params", {})).observation(row)
+        cov = moments.cov
         if cov is None:
             return Moments(observation(moments.mean), None)
         if not isinstance(cov, Factor):
@@ -80,18 +76,16 @@ def with_outputs(system: System, moments: Moments, rows: Row) -> Moments:
         offsets = (cov.columns * safe_sqrt(len(cov.weights) * cov.weights)[None]).T
         points = moments.mean[None] + jnp.concatenate([offsets, -offsets])
         centre = observation(moments.mean)
-        changes = wrap(jax.vmap(observation)(points) - centre[None], observation.periods)
+        changes = observation.space.minus(jax.vmap(observation)(points), centre[None])
         change = jnp.mean(changes, axis=0)
         spread = Factor((changes - change[None]).T, jnp.ones(len(points)) / len(points))
         return Moments(centre + change, (spread, observation.noise(moments.mean)))
 
-    return with_fields(
-        moments, extras=moments.extras | {"outputs": jax.vmap(outputs)(moments, rows)}
-    )
+    return moments.adding(outputs=jax.vmap(outputs)(moments, rows))
 
 
 def summed_up(estimate: Estimate, method: Estimator, last: Cursor) -> Estimate:
-    total = total_log_likelihood(last) if method.has_likelihood else last.log_likelihood * jnp.nan
+    total = last.total if method.has_likelihood else last.log_likelihood * jnp.nan
     return with_fields(estimate, log_likelihood=total, status=last.status, failed_at=last.failed_at)
 
 

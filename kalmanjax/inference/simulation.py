@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..core.loop import keys_from
+from ..core.trees import blanked, taken
 from ..linalg import all_finite
 from ..model import Data, Model, Row, Status, Step, System, resolve
 from ..model.leaves import with_fields
 from ..model.status import Code, fails, first_failure
 from ..runtime import single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
-from .driver import blanked
 
 # Apart from the estimators' uses, so that one key can serve a simulation and its filter.
 _PRIOR, _PROCESS, _MEASUREMENT = range(16, 19)
@@ -35,17 +36,14 @@ def begin_truth(system: System, like: Row, key: PRNGKeyArray) -> Truth:
     mean, cov = system.prior()
     if cov.diffuse is not None:
         raise ValueError("a diffuse prior cannot be simulated: give the prior finite variances")
-    like = with_fields(like, y=jnp.zeros(system.n_outputs))
-    x = mean + cov.sample(jax.random.fold_in(key, _PRIOR))
+    like = with_fields(like, y=system.empty_row().y)
+    x = system.space.plus(mean, cov.sample(jax.random.fold_in(key, _PRIOR)))
     return Truth(x, like, jnp.int32(Status.OK), jnp.int32(-1))
 
 
 def advance_truth(system: System, truth: Truth, row: Row, key: PRNGKeyArray) -> Truth:
     """Draw the state and the measurements at `row`."""
-    process, measurement = (
-        jax.random.fold_in(jax.random.fold_in(key, use), row.index)
-        for use in (_PROCESS, _MEASUREMENT)
-    )
+    process, measurement = (keys_from(key)(row.index, use) for use in (_PROCESS, _MEASUREMENT))
     x, moved = lax.cond(
         row.index > 0,
         lambda x: system.transition(Step(truth.row, row)).sample(x, process),
@@ -102,14 +100,13 @@ def simulate(
 @jax.jit
 def _simulate(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, Code, Array]:
     system = resolve(model, plan.u.shape[1], series_params=plan.params)
-    rows = with_fields(plan, y=jnp.zeros((len(plan), system.n_outputs))).rows()
+    rows = with_fields(plan, y=jnp.zeros((len(plan), system.output_space.size))).rows()
 
     def take(truth: Truth, row: Row) -> tuple[Truth, tuple[Array, Array]]:
         truth = advance_truth(system, truth, row, key)
         return truth, (truth.x, truth.row.y)
 
-    start = begin_truth(system, jax.tree.map(lambda column: column[0], rows), key)
+    start = begin_truth(system, taken(rows, 0), key)
     last, (states, y) = single_kernel(lambda: lax.scan(take, start, rows))
-    if system.state_bounds is not None:
-        states = jax.vmap(system.state_bounds.constrain)(states)
+    states, y = system.space.constrain(states), system.output_space.constrain(y)
     return states, y, last.status, last.failed_at

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float
 
+from ..core.trees import blanked
 from ..filters.gaussian.steady import SteadyKF
 from ..linalg import all_finite, condition, dense
 from ..model import Model, Status, resolve
 from ..model.leaves import in_current_precision
 from ..model.status import fails
 from .arguments import check_model, raise_on_failure
-from .driver import blanked
 
 
 class SteadyState(NamedTuple):

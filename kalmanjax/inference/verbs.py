@@ -1,31 +1,27 @@
 """Filter, smooth, forecast and score one series."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..filters.base import Estimator, Moments, Report
+from ..core import Estimator, Moments
+from ..core.loop import scan_in_blocks
+from ..core.trees import blanked
 from ..model import Data, Model, Status
 from ..model.leaves import with_fields
-from ..runtime import flat_where_infinite, is_traced, single_kernel
-from .arguments import checked_arguments, raise_on_failure
-from .capacity import within_capacity
-from .driver import Cursor, blanked, run, system_for
+from ..runtime import flat_where_infinite, is_traced
+from ..runtime.capacity import check_batch
+from .arguments import checked_arguments, prepared, raise_on_failure
 from .estimate import Estimate
 from .labels import labels_at
 from .refinement import refine
-from .results import (
-    at_rows,
-    row_estimate,
-    summed_up,
-    total_log_likelihood,
-    with_moments,
-    with_outputs,
-)
-from .smoothers.parallel import any_sweep
+from .results import at_rows, row_estimate, summed_up, with_moments, with_outputs
 
 # Past this many numbers, a gradient keeps the filter's state once in each block of rows.
 _MOST_KEPT_FOR_A_GRADIENT, _BLOCK = 2**22, 32
@@ -50,7 +46,8 @@ def filter(
             is false, the result's `status` only reports it.
     """
     method, key = checked_arguments(model, data, method, key)
-    return _finished(within_capacity(_filter, model, data, method, key), data, throw)
+    check_batch(_filter, model, data, method, key)
+    return _finished(_filter(model, data, method, key), data, throw)
 
 
 def smooth(
@@ -76,10 +73,12 @@ def smooth(
         throw: As in `filter`.
     """
     method, key = checked_arguments(model, data, method, key)
-    if at is None:
-        return _finished(within_capacity(_smooth, model, data, method, key), data, throw)
-    refined = refine(model, data, at)
-    estimate = at_rows(within_capacity(_smooth, model, refined, method, key), refined.asked)
+    refined = None if at is None else refine(model, data, at)
+    arguments = model, data if refined is None else refined, method, key
+    check_batch(_smooth, *arguments)
+    if refined is None:
+        return _finished(_smooth(*arguments), data, throw)
+    estimate = at_rows(_smooth(*arguments), refined.asked)
     estimate = with_fields(estimate, failed_at=refined.own_row(estimate.failed_at))
     labels = labels_at(data.index, data.t, refined.at)
     return with_fields(_finished(estimate, data, throw), t=refined.at, _index=labels)
@@ -103,7 +102,8 @@ def forecast(
     """
     method, key = checked_arguments(model, data, method, key)
     future = _future(data, t, u)
-    estimate = within_capacity(_forecast, model, data, future, method, key)
+    check_batch(_forecast, model, data, future, method, key)
+    estimate = _forecast(model, data, future, method, key)
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
     return with_fields(estimate, t=future.t, _index=labels_at(data.index, data.t, future.t))
@@ -125,42 +125,29 @@ def log_likelihood(
 
 @jax.jit
 def _log_likelihood(model: Model, data: Data, method: Estimator, key: Any) -> Float[Array, ""]:
-    def total() -> Float[Array, ""]:
-        return total_log_likelihood(any_sweep(*system_for(model, data, method), data, key).last)
-
-    def in_blocks() -> Float[Array, ""]:
-        system, settled = system_for(model, data, method)
-        last = single_kernel(lambda: run(system, settled, data, key, block=_BLOCK)[0])
-        return total_log_likelihood(last)
+    def total(scan: Callable = lax.scan) -> Float[Array, ""]:
+        system, ready, task = prepared(model, data, method, key)
+        return ready.run(system, task._replace(scan=scan)).last.total
 
     kept = len(data) * (len(model.state_names) + 2) ** 2
     if len(data) > 4 * _BLOCK and kept > _MOST_KEPT_FOR_A_GRADIENT:
-        return flat_where_infinite(total, in_blocks)
+        return flat_where_infinite(total, lambda: total(functools.partial(scan_in_blocks, _BLOCK)))
     return flat_where_infinite(total)
 
 
 @jax.jit
 def _filter(model: Model, data: Data, method: Estimator, key: Any) -> Estimate:
-    system, method = system_for(model, data, method)
-
-    def record(cursor: Cursor, report: Report) -> Estimate:
-        moments = method.moments(system, cursor.state)
-        return row_estimate(system, method, cursor, moments, report)
-
-    last, rows, _ = any_sweep(system, method, data, key, record)
+    system, method, task = prepared(model, data, method, key)
+    last, rows, _ = method.run(system, task._replace(record=row_estimate))
     return summed_up(rows, method, last)
 
 
 @jax.jit
 def _smooth(model: Model, data: Data, method: Estimator, key: Any) -> Estimate:
-    system, method = system_for(model, data, method)
-
-    def record(cursor: Cursor, report: Report) -> Estimate:
-        nothing = Moments(jnp.zeros(system.n_states), None)
-        return row_estimate(system, method, cursor, nothing, report)
-
-    last, rows, moments = any_sweep(system, method, data, key, record, smoothing=True)
-    moments = blanked(with_outputs(system, moments, data.rows()), last.status != Status.OK)
+    system, method, task = prepared(model, data, method, key)
+    record = functools.partial(row_estimate, moments=Moments(jnp.zeros(system.space.size), None))
+    last, rows, moments = method.run(system, task._replace(record=record, smoothing=True))
+    moments = blanked(with_outputs(system, moments, task.rows), last.status != Status.OK)
     return summed_up(with_moments(rows, moments), method, last)
 
 

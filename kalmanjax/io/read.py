@@ -155,7 +155,9 @@ def read_data(
 
     # What is named is taken first, so that what is guessed has only the rest to choose from.
     found = Columns(table, renamed, asked)
-    named = model.outputs is not None or outputs == model.states
+    named = model.outputs is not None or (
+        model.states is not None and outputs == model.state_names[: len(outputs)]
+    )
     y_columns = [found.of_model(name) for name in outputs] if named else []
     if model.inputs is None:
         # Unnamed, the model's count is only the fewest inputs with which its functions work.

@@ -1,13 +1,15 @@
 """Turn the end of a search into a `Fit`, with every doubt put into words."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from .. import tolerances as tol
 from ..model import Data
-from .optimise.search import MOST_ENTRIES_FOR_HESSIAN, Descent, Outcome, tolerance
-from .optimise.surface import Surface
+from .estimates import Estimates, Verdict
+from .optimise.host import HostObjective
+from .optimise.minimise import MOST_ENTRIES_FOR_HESSIAN
+from .optimise.search import Descent, Outcome
 from .printing import inseparable, listed
 from .result import Fit
 from .uncertainty.record import Record
@@ -33,22 +35,20 @@ _VERDICTS = {
 def best_of(outcomes: Sequence[Outcome]) -> Outcome:
     """The lowest end. Of those that are as good, the first that has converged."""
     least = min(outcome.point.loss for outcome in outcomes)
-    good = [outcome for outcome in outcomes if outcome.point.loss <= least + 10 * tolerance()]
+    good = [outcome for outcome in outcomes if outcome.point.loss <= least + 10 * tol.CONVERGED()]
     return min(good, key=lambda outcome: outcome.verdict != "converged")
 
 
 def conclude(
-    problem: Any,
-    series: Sequence[Data],
-    series_labels: Sequence[Any],
-    surface: Surface,
-    descend: Descent,
-    outcomes: Sequence[Outcome],
+    objective: HostObjective, series: Sequence[Data], descend: Descent, outcomes: Sequence[Outcome]
 ) -> Fit:
-    outcome, unknowns, box = best_of(outcomes), problem.unknowns, surface.box
-    x, free = surface.whole(outcome.point.x), np.flatnonzero(surface.free)
-    labels = np.array(unknowns.labels(problem.model, problem.method, series_labels), object)
-    flags, notes = np.where(surface.free, "", "fixed").astype(object), []
+    outcome, pure, unknowns = best_of(outcomes), objective.pure, objective.pure.unknowns
+    x, free, labels = (
+        objective.whole(outcome.point.x),
+        np.flatnonzero(objective.free),
+        pure.all_names,
+    )
+    flags, notes = np.where(objective.free, "", "fixed").astype(object), []
     if outcome.verdict != "converged":
         gain = f", with about {outcome.gain:.2g} still to gain" if outcome.gain > 0 else ""
         away = labels[free[list(outcome.runaways)]].tolist()
@@ -61,9 +61,10 @@ def conclude(
         covariance[np.ix_(free, free)] = local.covariance()
         correlation, scale = unknowns.is_correlation(), np.ones(len(x))
         scale[free] = local.scale
-        record = Record(problem, tuple(series), descend, box, x, outcome.point.loss, scale)
+        record = Record(pure, tuple(series), descend, x, outcome.point.loss, scale)
         for i in free[local.pinned]:
-            flags[i], bound = "at bound", min(box[0][i], box[1][i], key=lambda b: abs(b - x[i]))
+            sides = pure.bounds.lower[i], pure.bounds.upper[i]
+            flags[i], bound = "at bound", min(sides, key=lambda side: abs(side - x[i]))
             what = f"{labels[i]} is at its bound, {bound:.6g}"
             if correlation[i] and bound != 0:
                 what = f"{labels[i]} is a perfect correlation, so the matrix is singular"
@@ -77,27 +78,19 @@ def conclude(
             f"{MOST_ENTRIES_FOR_HESSIAN} unknowns."
         )
     ends = sorted(o.point.loss for o in outcomes)
-    if ends[-1] - ends[0] > 0.01:
-        same = sum(end - ends[0] <= 0.01 for end in ends)
+    if ends[-1] - ends[0] > tol.SAME_MAXIMUM:
+        same = sum(end - ends[0] <= tol.SAME_MAXIMUM for end in ends)
         notes.append(f"{same} of {len(ends)} starts reached this maximum; the others ended lower.")
     ridges = 0 if outcome.local is None else int(outcome.local.ridge.sum())
-    scores = problem.scores(x, outcome.point.loss, len(free) - ridges)
+    scores = pure.scores(x, outcome.point.loss, len(free) - ridges)
     inflation = scores.pop("inflation", 1.0)
     if covariance is not None:
-        slope, trusted = unknowns.slope(x, surface.free), flags == ""
+        slope, trusted = unknowns.slope(x, objective.free), flags == ""
         spread = inflation * slope @ covariance @ slope.T
         covariance = np.where(np.outer(trusted, trusted), (spread + spread.T) / 2, np.nan)
-    return Fit(
-        problem.model,
-        problem.method,
-        unknowns,
-        unknowns.entries(x),
-        covariance,
-        flags=tuple(flags),
-        series=tuple(series_labels),
-        converged=outcome.verdict == "converged",
-        notes=(*notes, *scores.pop("notes", ())),
-        observations=problem.observations,
-        record=record,
-        **scores,
+    scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
+    found = Estimates(
+        pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels, scale
     )
+    verdict = Verdict(outcome.verdict == "converged", notes, pure.observations, **scores)
+    return Fit(found, verdict, record)

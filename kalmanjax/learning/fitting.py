@@ -9,19 +9,26 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from ..filters.base import Estimator
-from ..inference.arguments import check_model, checked_key, checked_method
+from ..core import Estimator
+from ..inference.arguments import checked_key
 from ..model import Data, Model
-from ..model.leaves import as_count
-from ..model.model import unknown_name
+from ..model.leaves import as_count, unknown_name
 from ..runtime.progress import activity_bar
 from .conclusion import best_of, conclude
+from .objective import Objective, objective
 from .optimise.descent import Following, lbfgs
+from .optimise.host import Chart, HostObjective, Point
 from .optimise.search import Descent, Outcome, Search, first_sizes
-from .optimise.surface import Chart, Point, Surface
-from .problem import Likelihood, checked_series, choose_unknowns, refuse_traced, series_labels
 from .result import Fit
-from .unknowns import Vector, current_values, float_leaves, with_float_leaves
+from .series import checked_series, refuse_traced
+from .unknowns import (
+    Vector,
+    current_values,
+    float_leaves,
+    nearest_bound,
+    off_bounds,
+    with_float_leaves,
+)
 
 Starts = int | Sequence[Mapping[str, Any]]
 
@@ -66,95 +73,76 @@ def fit(
     Raises:
         EstimationError: If the filter fails at every start.
     """
-    check_model(model)
-    series = checked_series(data)
-    method, method_key = checked_method(method, key)
-    if not method.has_likelihood:
-        raise TypeError(
-            f"{type(method).__name__} has no likelihood to fit: use kj.EKF() or kj.UKF()"
-        )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be like optax.adam(0.01), but got {optimizer!r}")
-    refuse_traced((model, series, method), "fit")
-    unknowns = choose_unknowns(model, method, series, free, per_series)
-    problem = Likelihood.of(model, method, series, method_key, unknowns)
+    refuse_traced((model, checked_series(data), method), "fit")
+    pure = objective(model, data, method, free=free, per_series=per_series, key=key)
     descend = lbfgs if optimizer is None else Following(optimizer)
-    return solve(problem, data, descend, starts, max_steps, key, progress)
+    return solve(pure, checked_series(data), descend, starts, max_steps, key, progress)
 
 
 def solve(
-    problem: Any,
-    data: Any,
+    pure: Objective,
+    series: Sequence[Data],
     descend: Descent,
     starts: Starts,
     max_steps: int,
     key: PRNGKeyArray | None,
     progress: bool | None,
-    detour: Callable[[Surface, Point, Vector, int], Point] | None = None,
+    detour: Callable[[HostObjective, Point, Vector, int], Point] | None = None,
 ) -> Fit:
     """Search from every start, and from where `detour` leads from it. Describe the best end."""
-    series, labels, unknowns = checked_series(data), series_labels(data), problem.unknowns
-    max_steps = as_count(max_steps, "max_steps", 0)
-    if problem.observations == 0:
+    max_steps, host = as_count(max_steps, "max_steps", 0), HostObjective(pure)
+    if pure.observations == 0:
         raise ValueError("there is nothing to fit to: every value of y is missing")
-    start = unknowns.pack(current_values(problem.model, problem.method))
-    box = unknowns.box(start, problem.model)
-    if not box[2].any():
+    if not host.free.any():
         raise ValueError("there is nothing to fit: a variance that is given as 0 stays 0")
-    given = [] if isinstance(starts, int | np.integer) else _given_starts(problem, starts)
+    given = [] if isinstance(starts, int | np.integer) else _given_starts(pure, starts)
     scattered = 0 if given else as_count(starts, "starts") - 1
     key = None if key is None else checked_key(key, "starts")
-    weights = unknowns.each(lambda block: block.is_network)[box[2]]
-    is_random = problem.method is not None and problem.method.is_random
+    weights = pure.unknowns.each(lambda block: block.is_network)[host.free]
+    search = functools.partial(Search, host, descend, max_steps, weights, pure.key is not None)
     outcomes: list[Outcome] = []
     with activity_bar(progress) as show, np.errstate(all="ignore"):
-        surface = Surface(problem, start, box, lambda x: show(f"Fitting: log-likelihood {-x:.4f}"))
-        places = [_off_bounds(surface, x[box[2]]) for x in (start, *given)]
+        host.watch = lambda loss: show(f"Fitting: log-likelihood {-loss:.4f}")
+        places = [off_bounds(host.bounds, x[host.free]) for x in (pure.base, *given)]
         try:
             if scattered:
-                places += _scattered(surface, places[0], weights, scattered, key)
+                places += _scattered(host, places[0], weights, scattered, key)
             for place in places:
-                if not (point := surface(place)).ok:
+                if not (point := host(place)).ok:
                     continue
-                search = functools.partial(Search, surface, descend, max_steps, weights, is_random)
                 ends = [search().run(point)]
                 if detour is not None and max_steps > 0 and not weights.any():
-                    size = first_sizes(surface, point, weights)
-                    if (other := detour(surface, point, size, max_steps)).loss < point.loss:
+                    size = first_sizes(host, point, weights)
+                    if (other := detour(host, point, size, max_steps)).loss < point.loss:
                         ends.append(search().run(other))
                 outcomes.append(best_of(ends))
         except KeyboardInterrupt:
-            if surface.best is None:
+            if host.best is None:
                 raise
-            outcomes = [Outcome(surface.best, "interrupted")]
+            outcomes = [Outcome(host.best, "interrupted")]
         if not outcomes:
-            first = surface.whole(surface.inside(places[0]))
-            problem.explain_failure(first, series, labels)
-            names = np.array(unknowns.labels(problem.model, problem.method, labels))
-            bad = names[~np.isfinite(problem.loss_and_gradient(first)[1]) & box[2]].tolist()
+            first = host.whole(host.inside(places[0]))
+            pure.explain_failure(first, series)
+            bad = pure.all_names[~np.isfinite(pure.loss_and_gradient(first)[1]) & host.free]
             raise ValueError(
-                f"the derivative by {bad} is not finite at the starting values. Look for a root, "
-                "power or norm of zero, or a NaN in the unused branch of a jnp.where."
+                f"the derivative by {bad.tolist()} is not finite at the starting values. Look for "
+                "a root, power or norm of zero, or a NaN in the unused branch of a jnp.where."
             )
-        surface.watch = None
-        again = lbfgs if isinstance(descend, Following) else descend
-        return conclude(problem, series, labels, surface, again, outcomes)
+        host.watch = None
+        return conclude(
+            host, series, lbfgs if isinstance(descend, Following) else descend, outcomes
+        )
 
 
-def _off_bounds(surface: Surface, x: Vector) -> Vector:
-    """`x`, moved inside where it lies on a bound: the unbounded scale has no place for that."""
-    distance, inward = surface.nearest_bound(x)
-    room = np.minimum(surface.upper - surface.lower, np.where(x == 0, 1, np.abs(x)))
-    return np.where(distance > 0, x, x + inward * (0.01 * room - distance))
-
-
-def _given_starts(problem: Any, starts: Any) -> list[Vector]:
+def _given_starts(pure: Objective, starts: Any) -> list[Vector]:
     if not isinstance(starts, list | tuple) or not all(isinstance(x, Mapping) for x in starts):
         raise TypeError(f"starts must be a number or a list of dicts of values, but got {starts!r}")
-    blocks = {block.name: block for block in problem.unknowns.blocks}
+    blocks = {block.name: block for block in pure.unknowns.blocks}
     places = []
     for start in starts:
-        values = current_values(problem.model, problem.method)
+        values = current_values(*pure.given)
         for name, value in start.items():
             if name not in blocks:
                 raise unknown_name(name, blocks, "starts")
@@ -165,23 +153,24 @@ def _given_starts(problem: Any, starts: Any) -> list[Vector]:
             if shapes not in (block.shapes, tuple((block.copies, *s) for s in block.shapes)):
                 raise ValueError(f"starts gives {name!r} the shapes {shapes}, not {block.shapes}")
             values[name] = with_float_leaves(like, leaves)
-        place = problem.unknowns.pack(values)
-        lower, upper, _ = problem.unknowns.box(place, problem.model)
-        plain = ~problem.unknowns.is_correlation()
-        if not np.all(((lower <= place) & (place <= upper))[plain]):
+        place = pure.unknowns.pack(pure.unknowns.entries_of(values))
+        if (
+            np.any(nearest_bound(pure.bounds, place)[0][~pure.unknowns.is_correlation()] < 0)
+            or np.isnan(place).any()
+        ):
             raise ValueError(f"starts has {dict(start)}, which is outside the bounds")
         places.append(place)
     return places
 
 
-def _scattered(surface: Surface, x: Vector, weights: Any, count: int, key: Any) -> list[Vector]:
+def _scattered(host: HostObjective, x: Vector, weights: Any, count: int, key: Any) -> list[Vector]:
     """Starts that fill the surroundings of `x` evenly, about a factor of e away."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     cube = qmc.LatinHypercube(len(x), rng=np.random.default_rng(seed)).random(count)
-    point = surface(x)
-    size = first_sizes(surface, point, weights) if point.ok else np.where(x == 0, 1, np.abs(x))
-    chart = Chart(surface, x, np.where(surface.has_bound, np.inf, np.where(weights, 0.1, size)))
+    point = host(x)
+    size = first_sizes(host, point, weights) if point.ok else np.where(x == 0, 1, np.abs(x))
+    chart = Chart(host, x, np.where(host.has_bound, np.inf, np.where(weights, 0.1, size)))
     return [chart.place(chart.origin + offset) for offset in ndtri(cube)]

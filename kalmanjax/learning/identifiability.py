@@ -7,14 +7,16 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from .. import tolerances as tol
 from ..inference.arguments import check_model
 from ..model import Data, Model
 from ..model.leaves import as_count
+from .choosing import choose_unknowns
 from .optimise.curvature import tangled_groups
 from .printing import Printable, inseparable, table, text
-from .problem import checked_series, choose_unknowns, refuse_traced, series_labels
 from .residuals import Jacobian, Residuals
-from .unknowns import Matrix, Vector, current_values, precision
+from .series import checked_series, refuse_traced
+from .unknowns import Matrix, Vector
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -69,7 +71,7 @@ def _errors_and_correlation(matrix: Jacobian) -> tuple[Vector, Matrix]:
     """From the inverse of J'J, which is not formed. Along a ridge correlations are perfect."""
     lengths = np.linalg.norm(matrix, axis=0)
     singular, directions = _decomposed(matrix / np.where(lengths > 0, lengths, 1))
-    root = directions.T / np.maximum(singular, precision() ** 0.5)
+    root = directions.T / np.maximum(singular, tol.HALF_DIGITS())
     std = np.linalg.norm(root, axis=1)
     with np.errstate(divide="ignore"):
         return std / lengths, (root / std[:, None]) @ (root / std[:, None]).T
@@ -113,7 +115,7 @@ def identifiability(
             0.95, fix the less sensitive one.
     """
     check_model(model)
-    series, labels = checked_series(data), series_labels(data)
+    series = checked_series(data)
     refuse_traced((model, series), "identifiability")
     if not (0 <= tolerance < 1 and 0 < max_correlation <= 1):
         raise ValueError(
@@ -121,12 +123,11 @@ def identifiability(
             f"{max_correlation}"
         )
     unknowns = choose_unknowns(model, None, series, free, per_series, noise=False)
-    problem = Residuals.of(model, None, series, None, unknowns)
-    x = unknowns.pack(current_values(model, None))
-    names = np.array(unknowns.labels(model, None, labels), object)
-    slopes = problem.terms(x)[1].output
-    if not (np.all(np.isfinite(slopes)) and np.all(np.isfinite(problem.terms(x)[0].output))):
-        problem.explain_failure(x, series, labels)
+    pure = Residuals.of(model, None, data, None, unknowns)
+    x, names = pure.base, pure.all_names
+    slopes = pure.terms(x)[1].output
+    if not (np.all(np.isfinite(slopes)) and np.all(np.isfinite(pure.terms(x)[0].output))):
+        pure.explain_failure(x, series)
         bad = names[~np.isfinite(slopes).all(axis=0)].tolist()
         raise ValueError(f"the outputs' derivative by {bad} is not finite at the model's values")
     lengths = np.linalg.norm(slopes, axis=0)
@@ -136,13 +137,13 @@ def identifiability(
     counted = int(np.sum(singular > tolerance * singular[0]))
     if rank is not None:
         counted = as_count(rank, "rank")
-        if counted > (most := int(np.sum(singular > 100 * precision() * singular[0]))):
+        if counted > (most := int(np.sum(singular > tol.SENSITIVITY_ROUNDING() * singular[0]))):
             raise ValueError(f"rank is {rank}, but the sensitivities have only rank {most}")
     chosen = _subset(matrix, directions[:counted], max_correlation) if counted else []
     errors = _errors_and_correlation(slopes[:, chosen])[0] if chosen else []
     # Whether parameters can be told apart does not depend on how large each is.
     even, ridges = _decomposed(unit_columns)
-    groups = tangled_groups(ridges[even <= min(tolerance, 1e-4) * even[0]].T, 1e-2)
+    groups = tangled_groups(ridges[even <= min(tolerance, tol.HIDDEN) * even[0]].T, tol.HIDDEN**0.5)
     return Identifiability(
         names=tuple(names),
         sensitivities=matrix,

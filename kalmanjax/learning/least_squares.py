@@ -1,6 +1,5 @@
 """Fit the noise-free model by Levenberg-Marquardt."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -11,12 +10,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..inference.arguments import check_model
 from ..model import Data, Model
-from ..model.leaves import with_fields
+from .choosing import choose_unknowns
 from .fitting import Starts, solve
-from .optimise.surface import Chart, Point, Surface
-from .problem import checked_series, choose_unknowns, refuse_traced
+from .optimise.host import Chart, HostObjective, Point
 from .residuals import Residuals
 from .result import Fit
+from .series import checked_series, refuse_traced
 from .unknowns import Vector
 
 
@@ -48,25 +47,24 @@ def least_squares(
     if model.family is not None or any(np.any(one.censored) for one in series):
         raise TypeError("least squares needs Gaussian, uncensored measurements: use kj.fit")
     unknowns = choose_unknowns(model, None, series, free, per_series, noise=False)
-    problem = Residuals.of(model, None, series, None, unknowns)
-    return solve(problem, data, levenberg_marquardt, starts, max_steps, key, progress, _growing)
+    pure = Residuals.of(model, None, data, None, unknowns)
+    return solve(pure, series, levenberg_marquardt, starts, max_steps, key, progress, _growing)
 
 
-def _growing(surface: Surface, point: Point, size: Vector, steps: int) -> Point:
+def _growing(objective: HostObjective, point: Point, size: Vector, steps: int) -> Point:
     """Fit ever more of the record. A wrong period traps a fit of many cycles, but not of one."""
-    problem, x = surface.objective, point.x
-    y = np.asarray(problem.data.y)
+    pure, x = objective.pure, point.x
+    y = np.asarray(pure.data.y)
     so_far = np.cumsum(~np.isnan(y), axis=-2)
     for share in (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4):
         early = np.where(so_far <= share * so_far[..., -1:, :], y, np.nan)
-        if (count := np.sum(~np.isnan(early))) < 2 * len(x):
+        if np.sum(~np.isnan(early)) < 2 * len(x):
             continue
-        data, observed = with_fields(problem.data, y=jax.device_put(early)), np.float64(count)
-        part = surface.of(dataclasses.replace(problem, data=data, observed=observed))
+        part = HostObjective(pure.with_data(y=early))
         if (start := part(x)).ok:
             end = levenberg_marquardt(Chart(part, x, size), start, min(steps, 15), 1.0)[0]
-            x = end.x if surface(end.x).ok else x
-    return surface(x)
+            x = end.x if objective(end.x).ok else x
+    return objective(x)
 
 
 @jax.jit
@@ -80,10 +78,10 @@ def levenberg_marquardt(
     chart: Chart, point: Point, steps: int, tolerance: float
 ) -> tuple[Point, int]:
     """Take optimistix's damped steps from the host, where a failed one can be taken back."""
-    surface, z, trust, size = chart.surface, chart.origin, 10.0, 0.0
+    objective, z, trust, size = chart.objective, chart.origin, 10.0, 0.0
     for taken in range(steps):
-        _, residual, jacobian = surface.objective.linearised(surface.whole(point.x))
-        jacobian = jacobian[:, surface.free] * surface.slope(point.x) * chart.unit
+        _, residual, jacobian = objective.pure.linearised(objective.whole(point.x))
+        jacobian = jacobian[:, objective.free] * objective.slope(point.x) * chart.unit
         size = size or np.linalg.norm(jacobian)
         if not point.gradient.any():
             return point, taken

@@ -13,12 +13,18 @@ from ..model.functions import Params
 from ..model.leaves import hold, with_fields
 
 
+def _times(noise: Any, factor: Any) -> Any:
+    if isinstance(noise, dict):
+        return {key: _times(part, factor) for key, part in noise.items()}
+    return jnp.asarray(noise, float) * factor
+
+
 class _Scaled(eqx.Module):
     function: Callable[..., Any]
     factor: Float[Array, ""]
 
-    def __call__(self, *arguments: Any) -> Array:
-        return self.factor * jnp.asarray(self.function(*arguments), float)
+    def __call__(self, *arguments: Any) -> Any:
+        return _times(self.function(*arguments), self.factor)
 
 
 def with_scaled_noise(model: Model, **factors: Any) -> Model:
@@ -28,7 +34,7 @@ def with_scaled_noise(model: Model, **factors: Any) -> Model:
     """
     factors["cross_cov"] = math.prod(factors.values()) ** 0.5
     fields = {
-        f"_{name}": hold(_Scaled(noise, factor) if callable(noise) else noise * factor)
+        f"_{name}": hold(_Scaled(noise, factor) if callable(noise) else _times(noise, factor))
         for name, factor in factors.items()
         if (noise := getattr(model, name)) is not None
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from ..model.describe import as_html
+from ..model.definition.describe import as_html
 
 
 class Printable:

@@ -10,20 +10,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..filters.base import Estimator, Moments, Report
-from ..inference.driver import run, system_for
+from .. import tolerances as tol
+from ..core import Estimator, Moments, Report
+from ..inference.arguments import prepared
 from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
 from ..model import Data, Row, Status, Step, System
 from ..model.status import Code, fails, first_failure
 from ..runtime import single_kernel
-from .problem import Problem
-from .unknowns import Vector, precision
+from .objective import Objective
+from .unknowns import Vector
 
 Jacobian = Float[np.ndarray, "observations size"]
 
 
 class NoiseFree(Estimator):
     """Follows the dynamics from the prior's mean, and lets no measurement move the state."""
+
+    takes_curved_spaces = True
 
     def check(self, system: System) -> None:
         """Any model will do: the residuals of other families have their variances too."""
@@ -38,8 +41,8 @@ class NoiseFree(Estimator):
         return Moments(state, None)
 
     def update(self, system: System, state: Array, row: Row, key: Any) -> tuple[Array, Report]:
-        observation, seen = system.observation(row), row.observed
-        predicted, noise = observation(state), observation.noise(state)
+        observation = system.observation(row)
+        predicted, noise, seen = observation(state), observation.noise(state), observation.observed
         if not isinstance(noise, Diagonal):
             noise = triangularise(noise.only(seen))
 
@@ -49,50 +52,69 @@ class NoiseFree(Estimator):
             return values / jnp.sqrt(jnp.where(seen, noise.weights, 1))
 
         residual, frozen = observation.residual(predicted), lax.stop_gradient(noise)
+        # A curved output moves by its step from where it is.
+        output = system.output_space.coordinates(predicted, lax.stop_gradient(predicted))
+        log_std = jnp.log(jnp.where(seen, noise.weights, 1)) / 2 + system.log_slopes(row)
         terms = jnp.stack(
-            [
-                whiten(residual, noise),
-                whiten(jnp.where(seen, predicted, 0), frozen),
-                jnp.log(jnp.where(seen, noise.weights, 1)) / 2,
-            ]
+            [whiten(residual, noise), whiten(jnp.where(seen, output, 0), frozen), log_std]
         )
         status = first_failure(
             fails(jnp.any(seen & (noise.weights == 0)), Status.IMPOSSIBLE_OBSERVATION),
             fails(~all_finite(terms), Status.UPDATE_NOT_FINITE),
         )
-        return state, Report(jnp.zeros(()), predicted, None, status, {"terms": terms})
+        return state, Report(jnp.zeros(()), predicted, None, status, {"terms": terms, "seen": seen})
 
 
 class Terms(NamedTuple):
     """For each observed value: numbers, or their derivatives. Two are in units of the noise."""
 
-    residual: np.ndarray
-    output: np.ndarray
-    log_std: np.ndarray
+    residual: Any
+    output: Any
+    log_std: Any
 
 
 @jax.jit
-def _terms(problem: "Residuals", x: Array) -> tuple[Array, Array]:
-    def one(own: Array, data: Data, key: Any) -> tuple[Array, Array]:
-        def terms(own: Array) -> tuple[Array, Array]:
-            system, method = system_for(problem.with_own(own)[0], data, NoiseFree())
-            last, rows = run(system, method, data, None, lambda _, report: report.extras["terms"])
-            return rows, jnp.where(last.status == Status.OK, rows, jnp.nan)
+def _terms(objective: Objective, x: Array) -> tuple[Array, tuple[Array, Array]]:
+    """For each series: the terms' Jacobian, the terms, and which of them are observed."""
+
+    def one(own: Array, data: Data, key: Any) -> tuple[Array, tuple[Array, Array]]:
+        def terms(own: Array) -> tuple[Array, tuple[Array, Array]]:
+            system, method, task = prepared(objective.with_own(own)[0], data, NoiseFree(), None)
+            last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
+            values = jnp.where(last.status == Status.OK, rows["terms"], jnp.nan)
+            return rows["terms"], (values, rows["seen"])
 
         return single_kernel(lambda: jax.jacfwd(terms, has_aux=True)(own))
 
-    return problem.over_series(x, one)
+    return objective.over_series(x, one)
 
 
-class Residuals(Problem):
+def _concentrated(terms: Terms, count: Any, xp: Any) -> tuple[Any, Any]:
+    """The loss at the best factor on `R`, the sum of squares over `count`, and that sum."""
+    # An exact fit leaves only rounding, whose logarithm no search could settle.
+    squares = xp.sum(terms.residual**2) + tol.EXACT_FIT() * xp.sum(terms.output**2)
+    return count / 2 * (xp.log(2 * np.pi * squares / count) + 1) + xp.sum(terms.log_std), squares
+
+
+@jax.tree_util.register_dataclass
+class Residuals(Objective):
     """The negative log-likelihood of the noise-free model, at the best factor on `R`."""
+
+    def loss(self, x: Array) -> tuple[Array, Array]:
+        values, seen = _terms(self, x)[1]
+        terms = Terms(*jnp.moveaxis(jnp.where(seen[:, :, None], values, 0), 2, 0))
+        return jnp.nan_to_num(_concentrated(terms, jnp.sum(seen), jnp)[0], nan=jnp.inf), jnp.zeros(
+            ()
+        )
 
     def terms(self, x: Vector) -> tuple[Terms, Terms]:
         """The terms, and their Jacobians. After a failure they are NaN."""
         # A search asks for the loss, the gradient and the information at one place in turn.
         if not np.array_equal(self._last.get("x"), x):  # pyright: ignore[reportArgumentType]
-            slopes, values = (np.asarray(part, np.float64) for part in _terms(self, x))
-            series, row, output = np.nonzero(~np.isnan(self.data.y).reshape(values[:, :, 0].shape))
+            slopes, values, seen = (
+                np.asarray(a, np.float64) for a in jax.tree.leaves(_terms(self, x))
+            )
+            series, row, output = np.nonzero(seen)
             jacobians = np.zeros((3, len(row), len(x)))
             columns = self.unknowns.places(len(values))[series]
             own = slopes[series, row, :, output].swapaxes(0, 1)
@@ -109,19 +131,17 @@ class Residuals(Problem):
         """The loss, and `r` and `J` such that its gradient is `J'r` and its Hessian about `J'J`."""
         values, slopes = self.terms(x)
         count, residual = self.observations, values.residual
-        # An exact fit leaves only rounding, whose logarithm no search could settle.
-        squares = residual @ residual + precision() ** 1.5 * (values.output @ values.output)
-        loss = count / 2 * (np.log(2 * np.pi * squares / count) + 1) + values.log_std.sum()
+        loss, squares = _concentrated(values, count, np)
         # Where R depends on the unknowns, its determinant keeps it from growing without end.
         growth = slopes.log_std.mean(axis=0)
         jacobian = slopes.residual + np.outer(residual, growth)
-        jacobian[np.abs(jacobian) < 100 * precision() * np.abs(slopes.residual)] = 0
+        jacobian[np.abs(jacobian) < tol.SENSITIVITY_ROUNDING() * np.abs(slopes.residual)] = 0
         std = np.sqrt(squares / count)
         residual, jacobian = residual / std, jacobian / std
         if slopes.log_std.any():
             # The residuals show only half of the information on a variance.
             uneven = slopes.log_std - growth
-            uneven[np.abs(uneven) < 100 * precision() * np.abs(growth)] = 0
+            uneven[np.abs(uneven) < tol.SENSITIVITY_ROUNDING() * np.abs(growth)] = 0
             residual, jacobian = np.pad(residual, (0, count)), np.vstack([jacobian, uneven])
         return float(loss), residual, jacobian
 
@@ -139,7 +159,7 @@ class Residuals(Problem):
         spare = count - unknowns if count > unknowns else np.nan
         if count <= unknowns:
             notes.append("No measurement is left over to estimate the noise and the errors from.")
-        constraints = [self.model.constraints.get(block.name) for block in self.unknowns.blocks]
+        constraints = [self.given[0].constraints.get(block.name) for block in self.unknowns.blocks]
         if any(c is not None and c.prior is not None for c in constraints):
             notes.append("Least squares takes no account of the parameters' priors: kj.fit does.")
         return {
@@ -150,5 +170,5 @@ class Residuals(Problem):
             "notes": notes,
         }
 
-    def explain_failure(self, x: Vector, series: Sequence[Data], labels: Sequence[Any]) -> None:
-        self.run_each(x, series, labels, NoiseFree())
+    def explain_failure(self, x: Vector, series: Sequence[Data], method: Any = None) -> None:
+        super().explain_failure(x, series, NoiseFree())

@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..inference.arguments import checked_key
+from ..core import Estimator
+from ..core.wrapper import checked_estimator
+from ..inference.arguments import check_model, checked_key
 from ..inference.estimate import Estimate
 from ..model import Data, Model
-from ..model.leaves import as_count
-from ..model.model import unknown_name
-from .noise import with_scaled_noise
+from ..model.leaves import as_count, unknown_name
+from .estimates import Estimates, Verdict
 from .printing import Printable, listed, table, text
-from .problem import hold_floats
+from .saving import read_fit, write_fit
+from .uncertainty.bootstrap import Bootstrap, bootstrap
+from .uncertainty.forecasting import forecast
+from .uncertainty.profile import Profile, profile
 from .uncertainty.record import Record
-from .unknowns import Mask, Matrix, Unknowns, Vector, current_values, with_values
+from .unknowns import Matrix, Vector
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .uncertainty.bootstrap import Bootstrap
-    from .uncertainty.profile import Profile
 
 # A pair of estimates with a higher correlation than this is pointed out.
 _HIGH_CORRELATION = 0.99
-# What can be said of an estimate. Only one of which nothing is said has a standard error.
-FLAGS = ("", "fixed", "at bound", "unidentified", "wandered")
 
 
 def _variance_interval(variance: Vector, reach: Vector) -> tuple[Vector, Vector]:
@@ -55,49 +55,19 @@ class Fit(Printable):
         series: A label for each series.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        method: Any,
-        unknowns: Unknowns,
-        entries: Vector,
-        covariance: Matrix | None,
-        *,
-        flags: tuple[str, ...],
-        series: tuple[Any, ...],
-        converged: bool,
-        notes: tuple[str, ...],
-        observations: int,
-        log_likelihood: float,
-        log_prior: float = 0.0,
-        sum_of_squares: float | None = None,
-        noise_scale: float | None = None,
-        record: Record | None = None,
-    ) -> None:
-        self._given, self._unknowns = (model, method), unknowns
-        self._entries, self._cov = entries, covariance
-        self._flags, self._notes, self._record = np.array(flags, object), notes, record
-        self.series, self.converged, self.observations = series, converged, observations
-        self.log_likelihood, self.log_prior = log_likelihood, log_prior
-        self.sum_of_squares, self.noise_scale = sum_of_squares, noise_scale
-
-    def _at(self, entries: Vector, series: int) -> tuple[Model, Any]:
-        like = current_values(*self._given)
-        values = self._unknowns.for_series(entries, like, series, plain=True)
-        model, method = with_values(*self._given, hold_floats(values))
-        if self.noise_scale is not None and np.isfinite(self.noise_scale):
-            model = with_scaled_noise(model, R=self.noise_scale)
-        return model, method
-
-    def _arranged(self, entries: Vector) -> dict[str, PyTree]:
-        return self._unknowns.stacked(entries, current_values(*self._given))
+    def __init__(self, found: Estimates, verdict: Verdict, record: Record | None = None) -> None:
+        self._found, self._verdict, self._record = found, verdict, record
+        self.series, self.noise_scale = found.series, found.noise_scale
+        self.converged, self.observations = verdict.converged, verdict.observations
+        self.log_likelihood, self.log_prior = verdict.log_likelihood, verdict.log_prior
+        self.sum_of_squares = verdict.sum_of_squares
 
     @functools.cached_property
     def _pooled(self) -> tuple[Model, Any]:
-        x = self._entries.copy()
-        for block, span in self._unknowns.spans():
+        x = self._found.entries.copy()
+        for block, span in self._found.unknowns.spans():
             x[span][: block.width] = x[span].reshape(-1, block.width).mean(axis=0)
-        return self._at(x, 0)
+        return self._found.at(x, 0)
 
     @property
     def model(self) -> Model:
@@ -112,66 +82,48 @@ class Fit(Printable):
     @functools.cached_property
     def models(self) -> list[Model]:
         """The model of each series, with that series' own estimates."""
-        return [self._at(self._entries, i)[0] for i in range(len(self.series))]
+        return self._found.models
 
     @property
     def values(self) -> dict[str, PyTree]:
         """The estimates by name, in the user's units and shapes. Those per series are stacked."""
-        return self._arranged(self._entries)
+        return self._found.arranged(self._found.entries)
 
     @property
     def stderr(self) -> dict[str, PyTree]:
         """Standard errors, like `values`. They are NaN where there is none to trust."""
-        return self._arranged(self._errors)
-
-    @functools.cached_property
-    def _labels(self) -> np.ndarray:
-        return np.array(self._unknowns.labels(*self._given, self.series), object)
-
-    @property
-    def _free(self) -> Mask:
-        return self._flags != "fixed"
+        return self._found.arranged(self._found.errors)
 
     @property
     def names(self) -> tuple[str, ...]:
         """A name for each fitted number: `a`, `Q[hare]`, or `dose@3` for that of series 3."""
-        return tuple(self._labels[self._free])
-
-    @property
-    def _entry_cov(self) -> Matrix:
-        return (
-            np.broadcast_to(np.nan, (len(self._entries),) * 2) if self._cov is None else self._cov
-        )
-
-    @property
-    def _errors(self) -> Vector:
-        return np.sqrt(np.abs(np.diagonal(self._entry_cov)))
+        return tuple(self._found.labels[self._found.free])
 
     @property
     def covariance(self) -> Matrix:
         """The covariance of the estimates, in the order of `names`."""
-        return self._entry_cov[np.ix_(self._free, self._free)]
+        return self._found.entry_cov[np.ix_(self._found.free, self._found.free)]
 
     @property
     def correlation(self) -> Matrix:
         """Their correlations."""
-        errors = self._errors[self._free]
+        errors = self._found.errors[self._found.free]
         with np.errstate(invalid="ignore"):
             return self.covariance / np.outer(errors, errors)
 
     @property
     def at_bound(self) -> tuple[str, ...]:
         """The names of the estimates that ended at a bound, such as a variance at zero."""
-        return tuple(self._labels[self._flags == "at bound"])
+        return tuple(self._found.labels[self._found.flags == "at bound"])
 
     @property
     def unidentified(self) -> tuple[str, ...]:
         """The names of those that the data cannot separate, or does not depend on."""
-        return tuple(self._labels[self._flags == "unidentified"])
+        return tuple(self._found.labels[self._found.flags == "unidentified"])
 
     @property
     def _size(self) -> int:
-        return int(self._free.sum()) + (self.noise_scale is not None)
+        return int(self._found.free.sum()) + (self.noise_scale is not None)
 
     @property
     def aic(self) -> float:
@@ -186,22 +138,15 @@ class Fit(Printable):
     @property
     def notes(self) -> tuple[str, ...]:
         """All that calls for care, in words."""
-        if self._cov is None:
-            return self._notes
+        if self._found.cov is None:
+            return self._verdict.notes
         correlation, names = np.nan_to_num(self.correlation), self.names
         pairs = np.argwhere(np.abs(np.triu(correlation, 1)) > _HIGH_CORRELATION)
-        return self._notes + tuple(
+        return self._verdict.notes + tuple(
             f"{names[i]} and {names[j]} are hard to separate (correlation "
             f"{correlation[i, j]:.4f}). Prefer profile intervals to their standard errors."
             for i, j in pairs[:5]
         )
-
-    @property
-    def _limits(self) -> tuple[Vector, Vector]:
-        """The bounds of the entries. Those of a covariance between two variables are left open."""
-        lower, upper, _ = self._unknowns.box(self._entries, self._given[0])
-        between = self._unknowns.is_correlation()
-        return np.where(between, -np.inf, lower), np.where(between, np.inf, upper)
 
     @property
     def _spare(self) -> float:
@@ -226,16 +171,22 @@ class Fit(Printable):
         further up than down. For one that few measurements determine, or any estimate near a
         bound, `profile` is more accurate.
         """
-        x, reach, unknowns = self._entries, self._quantile(level) * self._errors, self._unknowns
+        x, reach, unknowns = (
+            self._found.entries,
+            self._quantile(level) * self._found.errors,
+            self._found.unknowns,
+        )
         is_variance = unknowns.each(lambda block: block.is_variance) & ~unknowns.is_correlation()
         ends = np.array([x - reach, x + reach])
         ends[:, is_variance] = _variance_interval(x[is_variance], reach[is_variance])
-        lower, upper = np.clip(ends, *self._limits)
-        return self._arranged(lower), self._arranged(upper)
+        lower, upper = np.clip(ends, *self._found.limits)
+        return self._found.arranged(lower), self._found.arranged(upper)
 
     def _require_errors(self, purpose: str) -> None:
-        if self._cov is None or (self.noise_scale is not None and np.isnan(self.noise_scale)):
-            raise ValueError(f"{purpose} needs a fit with standard errors. {' '.join(self._notes)}")
+        if self._found.cov is None or (self.noise_scale is not None and np.isnan(self.noise_scale)):
+            raise ValueError(
+                f"{purpose} needs a fit with standard errors. {' '.join(self._verdict.notes)}"
+            )
 
     def _required_record(self, purpose: str) -> Record:
         self._require_errors(purpose)
@@ -246,24 +197,22 @@ class Fit(Printable):
             )
         return self._record
 
-    def profile(self, name: str, level: float = 0.95) -> "Profile":
+    def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile likelihood of one of `names`, and the interval that it gives.
 
         The others are fitted again at each value. This needs no symmetry, so it suits weak
         variances, estimates at a bound and those that are hard to separate.
         """
-        from .uncertainty.profile import profile
-
         record, drop = self._required_record("a profile"), self._quantile(level) ** 2 / 2
         if name not in self.names:
             raise unknown_name(name, self.names, "profile")
-        i = self._labels.tolist().index(name)
-        if self._unknowns.is_correlation()[i]:
+        i = self._found.labels.tolist().index(name)
+        if self._found.unknowns.is_correlation()[i]:
             raise ValueError(f"{name} is off the diagonal, and has no profile: use fit.bootstrap")
         if self.noise_scale is not None:
             # The F test, which is exact for a linear regression.
             drop = self.observations / 2 * np.log1p(2 * drop / self._spare)
-        return profile(record, i, name, float(self._errors[i]), drop, level)
+        return profile(record, i, name, float(self._found.errors[i]), drop, level)
 
     def bootstrap(
         self,
@@ -272,7 +221,7 @@ class Fit(Printable):
         key: PRNGKeyArray | None = None,
         level: float = 0.95,
         progress: bool | None = None,
-    ) -> "Bootstrap":
+    ) -> Bootstrap:
         """Fit again to data sets simulated from the fitted model, for percentile intervals.
 
         Each has the times, inputs, gaps and detection limits of the data. Ctrl-C keeps the runs
@@ -284,11 +233,11 @@ class Fit(Printable):
             level: The intervals' probability.
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
-        from .uncertainty.bootstrap import bootstrap
-
         record, runs = self._required_record("the bootstrap"), as_count(runs, "runs", 2)
         self._quantile(level)
-        return bootstrap(self, record, runs, checked_key(key, "the bootstrap"), level, progress)
+        return bootstrap(
+            self._found, record, runs, checked_key(key, "the bootstrap"), level, progress
+        )
 
     def forecast(
         self,
@@ -312,29 +261,27 @@ class Fit(Printable):
             draws: The number of sets of parameters.
             key: The source of randomness, for a method that samples.
         """
-        from .uncertainty.forecasting import forecast
-
         self._require_errors("a forecast with the parameters' uncertainty")
         if self.unidentified:
             raise ValueError(
                 f"the data do not determine {listed(self.unidentified)}, so their effect on a "
                 "forecast is unknown: fix some and fit again, or use kj.forecast(fit.model, ...)"
             )
-        if self.method is None and self._unknowns.names_of_method(self._given[0]):
+        if self.method is None and self._found.unknowns.names_of_method(self._found.given[0]):
             raise ValueError("this fit tuned its filter: pass that to kj.load_fit as method=")
-        own = len(self.series) > 1 and any(block.copies for block in self._unknowns.blocks)
+        own = len(self.series) > 1 and any(block.copies for block in self._found.unknowns.blocks)
         if (own or series is not None) and series not in self.series:
             raise unknown_name(series, map(repr, self.series), "series")
         index = 0 if series is None else self.series.index(series)
-        return forecast(self, data, index, t, u, as_count(draws, "draws", 2), key)
+        return forecast(self._found, data, index, t, u, as_count(draws, "draws", 2), key)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each number, with its `value`, `stderr` and `note`."""
         import pandas as pd
 
-        columns = {"value": self._entries, "stderr": self._errors}
-        index = pd.Index(self._labels.tolist(), name="name")
-        return pd.DataFrame(columns | {"note": self._flags.tolist()}, index=index)
+        columns = {"value": self._found.entries, "stderr": self._found.errors}
+        index = pd.Index(self._found.labels.tolist(), name="name")
+        return pd.DataFrame(columns | {"note": self._found.flags.tolist()}, index=index)
 
     def summary(self) -> str:
         """A table of the estimates, with the scores and the notes."""
@@ -348,14 +295,21 @@ class Fit(Printable):
             scores += (
                 f"\nsum of squares {self.sum_of_squares:.7g}   factor on R {self.noise_scale:.6g}"
             )
-        rows, errors = [("", "estimate", "std. error", "")], self._errors
-        for block, span in self._unknowns.spans():
+        rows, errors = [("", "estimate", "std. error", "")], self._found.errors
+        for block, span in self._found.unknowns.spans():
             if block.is_network:
                 rows.append((block.name, f"{span.stop - span.start} weights", "-", ""))
                 continue
             for i in range(span.start, span.stop):
                 error = format(float(f"{errors[i]:.3g}"), "g") if np.isfinite(errors[i]) else "-"
-                rows.append((self._labels[i], f"{self._entries[i]:.6g}", error, self._flags[i]))
+                rows.append(
+                    (
+                        self._found.labels[i],
+                        f"{self._found.entries[i]:.6g}",
+                        error,
+                        self._found.flags[i],
+                    )
+                )
         verdict = "converged" if self.converged else "NOT CONVERGED"
         head = f"{kind} fit to {self.observations} values{several}: {verdict}"
         notes = ["", *self.notes] if self.notes else []
@@ -363,6 +317,24 @@ class Fit(Printable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. The data and the functions are not kept."""
-        from .saving import save_fit
+        write_fit(path, self._found, self._verdict)
 
-        save_fit(self, path)
+
+def load_fit(path: str | os.PathLike[str], model: Model, method: Estimator | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote, onto the model that it was made with.
+
+    The file holds numbers and names only. The functions, the prior and the bounds come from
+    `model`. Parameters, `Q` and `R` that the fit held fixed get the values that they had then.
+
+    Args:
+        path: The JSON file.
+        model: The system.
+        method: The filter, for `fit.method`. It gets its own variances, if those were fitted.
+
+    Raises:
+        ValueError: If the file is damaged, too large, of a later version or for another model.
+    """
+    check_model(model)
+    return Fit(
+        *read_fit(path, model, None if method is None else checked_estimator(method, "method"))
+    )

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from ..filters.base import Estimator
-from ..inference.arguments import check_model
+from .. import tolerances as tol
 from ..model import Model
-from ..model.noise import checked_covariance
+from ..model.definition.signature import output_space, state_space
+from ..model.distributions.gaussian import checked_covariance
 from ..runtime.atomic import atomic_write
-from .result import FLAGS, Fit
+from .estimates import FLAGS, Estimates, Verdict
 from .unknowns import (
     Block,
     Unknowns,
@@ -50,30 +50,32 @@ def _label(label: Any) -> int | float | str:
     return float(label) if isinstance(label, float) and math.isfinite(label) else str(label)
 
 
-def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    model, values = fit._given[0], fit.values
+def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict) -> None:
+    model, values = found.given[0], found.arranged(found.entries)
     held = {name: x for name, x in current_values(model, None).items() if name not in values}
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "converged": fit.converged,
-        "notes": fit._notes,
-        "observations": fit.observations,
-        "log_likelihood": _plain(fit.log_likelihood),
-        "log_prior": _plain(fit.log_prior),
-        "sum_of_squares": None if fit.sum_of_squares is None else _plain(fit.sum_of_squares),
-        "noise_scale": None if fit.noise_scale is None else _plain(fit.noise_scale),
-        "states": model.states,
-        "outputs": model.outputs,
-        "series": [_label(label) for label in fit.series],
-        "per_series": [block.name for block in fit._unknowns.blocks if block.copies],
+        "converged": verdict.converged,
+        "notes": verdict.notes,
+        "observations": verdict.observations,
+        "log_likelihood": _plain(verdict.log_likelihood),
+        "log_prior": _plain(verdict.log_prior),
+        "sum_of_squares": None
+        if verdict.sum_of_squares is None
+        else _plain(verdict.sum_of_squares),
+        "noise_scale": None if found.noise_scale is None else _plain(found.noise_scale),
+        "states": model.states and list(model.states),
+        "outputs": model.outputs and list(model.outputs),
+        "series": [_label(label) for label in found.series],
+        "per_series": [block.name for block in found.unknowns.blocks if block.copies],
         "free": list(values),
-        "of_method": fit._unknowns.names_of_method(model),
+        "of_method": found.unknowns.names_of_method(model),
         "values": _written(values),
-        "stderr": _written(fit.stderr),
+        "stderr": _written(found.arranged(found.errors)),
         "held": _written(held),
-        "flags": fit._flags.tolist(),
-        "covariance": None if fit._cov is None else _plain(fit._cov),
+        "flags": found.flags.tolist(),
+        "covariance": None if found.cov is None else _plain(found.cov),
     }
     lines = [f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -86,23 +88,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         file.write(text)
 
 
-def load_fit(path: str | os.PathLike[str], model: Model, method: Estimator | None = None) -> Fit:
-    """Read a fit that `Fit.save` wrote, onto the model that it was made with.
-
-    The file holds numbers and names only. The functions, the prior and the bounds come from
-    `model`. Parameters, `Q` and `R` that the fit held fixed get the values that they had then.
-
-    Args:
-        path: The JSON file.
-        model: The system.
-        method: The filter, for `fit.method`. It gets its own variances, if those were fitted.
-
-    Raises:
-        ValueError: If the file is damaged, too large, of a later version or for another model.
-    """
-    check_model(model)
-    if not (method is None or isinstance(method, Estimator)):
-        raise TypeError(f"method must be an estimator such as kj.UKF(), but got {method!r}")
+def read_fit(path: str | os.PathLike[str], model: Model, method: Any) -> tuple[Estimates, Verdict]:
     with Path(path).expanduser().open("rb") as file:
         content = file.read(MOST_BYTES + 1)
     try:
@@ -201,7 +187,8 @@ def _values(document: dict[str, Any], model: Model, method: Any) -> tuple[dict, 
     if method is not None and (lacking := set(of_method) - current_values(model, method).keys()):
         raise ValueError(f"it is for another method, one with {sorted(lacking)}")
     # Q and R may be fitted in another form than the model's, such as a matrix for a scalar.
-    like = current_values(model, method) | {"Q": None, "R": None}
+    like = current_values(model, method)
+    like |= {name: None for name in "QR" if not isinstance(like.get(name), dict)}
     values, blocks = {}, []
     for name in free:
         copies = len(document["series"]) if name in own else None
@@ -222,17 +209,16 @@ def _check_suits(model: Model, name: str, value: PyTree) -> None:
         # A float32 fit at a bound may lie a rounding error beyond the same bound in float64.
         bounds = model.constraints[name].bounds
         inside = np.clip(value, np.asarray(bounds.lower), np.asarray(bounds.upper))
-        near = np.allclose(inside, value, rtol=2e-7, atol=0)
+        near = np.allclose(inside, value, rtol=tol.FLOAT32_COPY, atol=0)
         model.constraints[name].check(inside if near else value, repr(name))  # pyright: ignore
     if name in ("Q", "R") and np.ndim(value):
         given = np.shape(getattr(model, name))
-        own = model.state_names[: -len(model.coloured) or None]
-        names = own if name == "Q" else model.output_names
-        if len(value) != (given[0] if given else len(names)):
+        space = state_space(model) if name == "Q" else output_space(model, len(model.input_names))
+        if len(value) != (given[0] if given else space.dim):
             raise ValueError(f"its {name!r} has shape {np.shape(value)}, unlike the model's")
 
 
-def _restored(document: dict[str, Any], model: Model, method: Any) -> Fit:
+def _restored(document: dict[str, Any], model: Model, method: Any) -> tuple[Estimates, Verdict]:
     for key in ("states", "outputs"):
         saved, names = _field(document, key, list, type(None)), getattr(model, key)
         if saved is not None and names is not None and saved != list(names):
@@ -248,35 +234,26 @@ def _restored(document: dict[str, Any], model: Model, method: Any) -> Fit:
     notes, known = list(_list(document, "notes", str)), current_values(model, None)
     for name, value in held.items():
         pairs = zip(float_leaves(value), float_leaves(known[name]), strict=True)
-        if not all(a.shape == b.shape and np.allclose(a, b, 2e-7, 0) for a, b in pairs):
+        if not all(a.shape == b.shape and np.allclose(a, b, tol.FLOAT32_COPY, 0) for a, b in pairs):
             notes.append(f"{name} has the value that it was held at in the fit, not the model's.")
-    entries = unknowns.pack(values, plain=True)
+    entries = unknowns.entries_of(values)
     flags = _list(document, "flags", str)
     if len(flags) != len(entries) or not set(flags) <= set(FLAGS):
         raise ValueError("its 'flags' are damaged")
-    observations, squares = _field(document, "observations", int), "sum_of_squares"
+    observations = _field(document, "observations", int)
     if not 0 < observations < 2**53:
         raise ValueError("its 'observations' is damaged")
-    scores = {key: _number(document, key, optional=True) for key in (squares, "noise_scale")}
-    if scores[squares] is not None and scores["noise_scale"] is None:
-        scores["noise_scale"] = np.nan
-    # The model's own Q and R give way to the form in which they were fitted.
-    forms = unknowns.for_series(entries, values, 0, plain=True)
-    held |= {name: forms[name] for name in "QR" if name in forms}
-    return Fit(
-        with_values(model, None, held)[0],
-        method,
-        unknowns,
-        entries,
-        _covariance(document, len(entries)),
-        flags=tuple(flags),
-        series=tuple(series),
-        converged=_field(document, "converged", bool),
-        notes=tuple(dict.fromkeys(notes)),
-        observations=observations,
-        **{key: _number(document, key) for key in ("log_likelihood", "log_prior")},
-        **scores,
+    squares, scale = (
+        _number(document, key, optional=True) for key in ("sum_of_squares", "noise_scale")
     )
+    scale = np.nan if squares is not None and scale is None else scale
+    # The model's own Q and R give way to the form in which they were fitted.
+    forms = unknowns.for_series(entries, values, 0)
+    given = with_values(model, None, held | {n: forms[n] for n in "QR" if n in forms})[0], method
+    cov, converged = _covariance(document, len(entries)), _field(document, "converged", bool)
+    scores = _number(document, "log_likelihood"), _number(document, "log_prior")
+    found = Estimates(given, unknowns, entries, cov, np.array(flags, object), tuple(series), scale)
+    return found, Verdict(converged, tuple(dict.fromkeys(notes)), observations, *scores, squares)
 
 
 def _covariance(document: dict[str, Any], size: int) -> np.ndarray | None:
@@ -295,6 +272,6 @@ def _covariance(document: dict[str, Any], size: int) -> np.ndarray | None:
 def _check_covariance(matrix: np.ndarray) -> None:
     std = np.sqrt(np.diagonal(matrix))
     correlation = matrix / np.where(std > 0, std, 1) / np.where(std > 0, std, 1)[:, None]
-    bounded = np.all(std >= 0) and np.all(np.abs(correlation) < 1 + 1e-6)
-    if not (bounded and np.allclose(correlation, correlation.T, 0, 1e-6)):
+    bounded = np.all(std >= 0) and np.all(np.abs(correlation) < 1 + tol.STORED_CORRELATION)
+    if not (bounded and np.allclose(correlation, correlation.T, 0, tol.STORED_CORRELATION)):
         raise ValueError("its 'covariance' is not a covariance")

@@ -1,18 +1,23 @@
 """The numbers that a fit changes, laid out as one bounded vector."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from .. import tolerances as tol
 from ..model import Model
-from ..model.leaves import hold, release, with_fields
-from ..model.model import unknown_name
+from ..model.definition.signature import output_space, state_space
+from ..model.leaves import hold, with_fields
+from ..model.spaces.space import Bounds
+from ..model.spaces.states import States
 
 Vector = Float[np.ndarray, " size"]
 Matrix = Float[np.ndarray, "size size"]
@@ -22,11 +27,6 @@ Mask = Bool[np.ndarray, " size"]
 _LARGEST_PLAIN_PYTREE = 100
 # Stands for the structure of a method's variance, when a fit is loaded without its method.
 _ARRAY = np.zeros(())
-
-
-def precision() -> float:
-    """The rounding unit of JAX's current floating-point type."""
-    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
 
 
 def tunables(method: Any) -> dict[str, Any]:
@@ -66,16 +66,33 @@ def with_values(model: Model, method: Any, values: Mapping[str, PyTree]) -> tupl
     return with_fields(model, _params=model._params | params, **noise), method
 
 
+def nearest_bound(bounds: Bounds, x: Vector) -> tuple[Vector, Vector]:
+    """The distance to it, and the direction away from it."""
+    below, above = x - bounds.lower, bounds.upper - x
+    return np.minimum(below, above), np.where(below <= above, 1.0, -1.0)
+
+
+def off_bounds(bounds: Bounds, x: Vector) -> Vector:
+    """`x`, moved inside where it lies on a bound: the unbounded scale has no place for that."""
+    distance, inward = nearest_bound(bounds, x)
+    room = np.minimum(bounds.upper - bounds.lower, np.where(x == 0, 1, np.abs(x)))
+    return np.where(distance > 0, x, x + inward * (0.01 * room - distance))
+
+
+def _symmetric(triangle: Any, size: int) -> Any:
+    low, high = np.sort(np.indices((size, size)), axis=0)
+    return triangle[high * (high + 1) // 2 + low]
+
+
 def _covariance(packed: Any, size: int, xp: Any) -> Any:
-    """A covariance from a packed triangle of variances and partial correlations."""
-    rows, columns = np.indices((size, size))
-    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-    square = packed[high * (high + 1) // 2 + low]
+    """A triangle of variances and covariances, from one of variances and partial correlations."""
+    (rows, columns), square = np.indices((size, size)), _symmetric(packed, size)
     partial = xp.where(rows > columns, square, 0)
     left = xp.cumprod(xp.sqrt(1 - partial**2), axis=1)
     left = xp.concatenate([xp.ones_like(left[:, :1]), left[:, :-1]], axis=1)
     root = (partial + (rows == columns)) * left * xp.sqrt(xp.diagonal(square))[:, None]
-    return xp.where(rows == columns, square, xp.sum(root[:, None] * root[None], axis=2))
+    matrix = xp.where(rows == columns, square, xp.sum(root[:, None] * root[None], axis=2))
+    return matrix[np.tril_indices(size)]
 
 
 def _packed_covariance(matrix: Matrix) -> Vector:
@@ -84,7 +101,7 @@ def _packed_covariance(matrix: Matrix) -> Vector:
     rest, packed = matrix / np.outer(std, std), np.diag(np.diagonal(matrix))
     for column in range(size):
         spread = np.sqrt(np.abs(np.diagonal(rest) * rest[column, column]))
-        if rest[column, column] > 1e-14:
+        if rest[column, column] > tol.SOLVE_ROUNDING(matrix):
             partial = rest[:, column] / np.where(spread > 0, spread, np.inf)
             packed[column + 1 :, column] = np.clip(partial[column + 1 :], -1, 1)
             rest = rest - np.outer(rest[column], rest[column]) / rest[column, column]
@@ -117,79 +134,65 @@ class Block:
         large = not eqx.is_array(value) and sum(map(math.prod, shapes)) > _LARGEST_PLAIN_PYTREE
         return cls(name, shapes, is_variance, layered or large, copies)
 
-    @property
-    def is_matrix(self) -> bool:
-        return self.is_variance and len(self.shapes[0]) == 2
+    def leaves(self) -> Iterator[tuple[tuple[int, ...], slice, bool]]:
+        """Each leaf's shape, its place in one copy, and whether it is a covariance matrix."""
+        end = 0
+        for shape in self.shapes:
+            is_matrix = self.is_variance and len(shape) == 2
+            start, end = end, end + (math.comb(shape[0] + 1, 2) if is_matrix else math.prod(shape))
+            yield shape, slice(start, end), is_matrix
 
     @property
     def width(self) -> int:
         """The number of entries in one copy."""
-        if self.is_matrix:
-            return math.comb(self.shapes[0][0] + 1, 2)
-        return sum(map(math.prod, self.shapes))
+        return max(place.stop for _, place, _ in self.leaves())
 
     def entries(self, value: PyTree) -> Vector:
-        """One copy's numbers in the vector's order, with covariances as they are."""
-        leaves = [np.asarray(leaf) for leaf in float_leaves(value)]
-        if self.is_matrix:
-            return leaves[0][np.tril_indices(len(leaves[0]))]
-        return np.concatenate([leaf.ravel() for leaf in leaves])
+        """One copy's numbers in the vector's order."""
+        pairs = zip(map(np.asarray, float_leaves(value)), self.leaves(), strict=True)
+        parts = [x[np.tril_indices(len(x))] if leaf[2] else x.ravel() for x, leaf in pairs]
+        return np.concatenate(parts).astype(np.float64)
 
-    def pack(self, value: PyTree, plain: bool = False) -> Vector:
-        if self.is_matrix and not plain:
-            return _packed_covariance(np.asarray(value, np.float64))
-        return self.entries(value).astype(np.float64)
-
-    def unpack(self, packed: Any, like: PyTree, xp: Any = np, *, plain: bool = False) -> PyTree:
-        """Undo `pack`, or `entries` if `plain`, for one copy."""
-        if self.is_matrix:
-            size = self.shapes[0][0]
-            if not plain:
-                return _covariance(packed, size, xp)
-            square = np.zeros((size, size))
-            square[np.tril_indices(size)] = square.T[np.tril_indices(size)] = packed
-            return square
-        pieces = xp.split(packed, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+    def value(self, entries: Any, like: PyTree) -> PyTree:
+        """Undo `entries`."""
+        leaves = [
+            _symmetric(entries[place], shape[0]) if is_matrix else entries[place].reshape(shape)
+            for shape, place, is_matrix in self.leaves()
+        ]
         return with_float_leaves(like, leaves)
 
-    def box(self, start: Vector, model: Model) -> tuple[Vector, Vector, Mask]:
-        """The bounds of one copy, and which of its entries are free."""
+    def bounds(self, model: Model) -> tuple[Vector, Vector]:
+        """Those that the user gave, for one copy."""
         lower, upper = np.full(self.width, -np.inf), np.full(self.width, np.inf)
-        if self.name in model.constraints:
-            bounds = model.constraints[self.name].bounds
-            lower, upper = (
-                self.entries(np.broadcast_to(np.asarray(bound, np.float64), self.shapes[0]))
-                for bound in (bounds.lower, bounds.upper)
-            )
-        if not self.is_variance:
-            return lower, upper, np.ones(self.width, bool)
-        if not self.is_matrix:
-            return np.maximum(lower, 0), upper, start > 0
-        rows, columns = np.tril_indices(self.shapes[0][0])
-        diagonal, most = rows == columns, 1 - precision() ** 0.6
-        # Only the first column's partial correlations share their sign with the covariances.
-        # Other bounds off the diagonal act as walls.
-        lower = np.where(
-            diagonal, np.maximum(lower, 0), np.where((lower >= 0) & (columns == 0), 0, -most)
-        )
-        upper = np.where(diagonal, upper, np.where((upper <= 0) & (columns == 0), 0, most))
-        positive = start[diagonal] > 0
-        return lower, upper, positive[rows] & positive[columns]
+        if (constraint := model.constraints.get(self.name)) is not None:
+            sides = constraint.bounds.lower, constraint.bounds.upper
+            lower, upper = (self.entries(np.broadcast_to(x, self.shapes[0])) for x in sides)
+        return lower, upper
 
     def labels(self, like: PyTree, model: Model) -> list[str]:
         """A name for each entry of one copy."""
-        names = {"Q": model.states, "R": model.outputs}.get(self.name)
-        if self.name == "R" and names is None and model.states is not None:
-            names = model.output_names if model.output_names == model.states else None
-        labels = []
-        for path, shape in zip(float_paths(like), self.shapes, strict=True):
-            axis = names if names and shape and len(names) == shape[0] else None
+        names, labels = _axis_names(self.name, model), []
+        for path, (shape, _, is_matrix) in zip(float_paths(like), self.leaves(), strict=True):
+            axis = names if names and shape and len(names) == shape[0] and not path else None
+            path = path.replace("'", "") if self.is_variance else path
             for index in np.ndindex(shape):
-                if not (self.is_matrix and index[0] < index[1]):
+                if not (is_matrix and index[0] < index[1]):
                     inside = ",".join(axis[i] if axis else str(i) for i in index)
                     labels.append(f"{self.name}{path}" + (f"[{inside}]" if index else ""))
         return labels
+
+
+def _axis_names(name: str, model: Model) -> tuple[str, ...] | None:
+    """The names along `Q` or `R`, if the user gave any."""
+    if name == "Q" and model.states is not None:
+        return state_space(model).tangent_names
+    if name != "R" or (model.outputs is None and model.states is None):
+        return None
+    if isinstance(model.outputs, States):
+        return output_space(model, len(model.input_names)).tangent_names
+    return model.outputs or (
+        model.output_names if model.output_names == state_space(model).names else None
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,18 +227,38 @@ class Unknowns:
         """`value(block)`, repeated for each of the block's entries."""
         return np.concatenate([np.full(s.stop - s.start, value(b)) for b, s in self.spans()])
 
-    def pack(self, values: Mapping[str, PyTree], *, plain: bool = False) -> Vector:
-        """The vector of these values. A value of the series' own is stacked, or serves them all."""
+    def matrices(self) -> Iterator[tuple[slice, int]]:
+        """Where each covariance matrix lies in the vector, and its side."""
+        for block, span in self.spans():
+            for (shape, place, is_matrix), start in itertools.product(
+                block.leaves(), range(span.start, span.stop, block.width or 1)
+            ):
+                if is_matrix:
+                    yield slice(start + place.start, start + place.stop), shape[0]
+
+    def entries_of(self, values: Mapping[str, PyTree]) -> Vector:
+        """These values side by side. A value of the series' own is stacked, or serves them all."""
         parts = []
         for block in self.blocks:
-            value = values[block.name]
-            if float_leaves(value)[0].shape == block.shapes[0]:
-                parts += [block.pack(value, plain)] * (block.copies or 1)
-                continue
+            leaves = [np.asarray(leaf) for leaf in float_leaves(values[block.name])]
+            is_stacked = leaves[0].shape != block.shapes[0]
             for series in range(block.copies or 1):
-                leaves = [np.asarray(leaf)[series] for leaf in float_leaves(value)]
-                parts.append(block.pack(with_float_leaves(value, leaves), plain))
+                parts.append(block.entries([x[series, ...] if is_stacked else x for x in leaves]))
         return np.concatenate(parts)
+
+    def pack(self, entries: Vector) -> Vector:
+        """The vector, with partial correlations in place of covariances."""
+        x = entries.copy()
+        for place, size in self.matrices():
+            x[place] = _packed_covariance(_symmetric(entries[place], size))
+        return x
+
+    def entries(self, x: Any) -> Any:
+        """Undo `pack`, on the host or in JAX."""
+        xp, parts, end = np if isinstance(x, np.ndarray) else jnp, [], 0
+        for place, size in sorted(self.matrices(), key=lambda each: each[0].start):
+            parts, end = [*parts, x[end : place.start], _covariance(x[place], size, xp)], place.stop
+        return xp.concatenate([*parts, x[end:]])
 
     def places(self, series: int) -> Int[np.ndarray, "series own"]:
         """Where each series finds the entries that it sees."""
@@ -247,62 +270,62 @@ class Unknowns:
         return Unknowns(tuple(dataclasses.replace(block, copies=None) for block in self.blocks))
 
     def for_series(
-        self, x: Any, like: Mapping[str, PyTree], series: int, xp: Any = np, *, plain: bool = False
+        self, entries: Any, like: Mapping[str, PyTree], series: Any
     ) -> dict[str, PyTree]:
         """The values that one series sees."""
         values = {}
         for block, span in self.spans():
-            packed = x[span] if block.copies is None else x[span].reshape(block.copies, -1)[series]
-            values[block.name] = block.unpack(packed, like.get(block.name, _ARRAY), xp, plain=plain)
+            own = entries[span].reshape(block.copies, -1)[series] if block.copies else entries[span]
+            values[block.name] = block.value(own, like.get(block.name, _ARRAY))
         return values
+
+    def applied(self, entries: Any, model: Model, method: Any, series: Any) -> tuple[Model, Any]:
+        """The model and the method of one series, with these entries."""
+        return with_values(
+            model, method, self.for_series(entries, current_values(model, method), series)
+        )
 
     def stacked(self, entries: Vector, like: Mapping[str, PyTree]) -> dict[str, PyTree]:
         """A number for each entry, arranged by name in the user's shapes."""
         values = {}
         for block, span in self.spans():
-            copies = [
-                float_leaves(block.unpack(row, like.get(block.name, _ARRAY), plain=True))
-                for row in entries[span].reshape(block.copies or 1, -1)
-            ]
-            leaves = [np.stack(x) if block.copies else x[0][()] for x in zip(*copies, strict=True)]
-            values[block.name] = with_float_leaves(like.get(block.name, _ARRAY), leaves)
+            own, rows = like.get(block.name, _ARRAY), entries[span].reshape(block.copies or 1, -1)
+            copies = zip(*[float_leaves(block.value(row, own)) for row in rows], strict=True)
+            leaves = [np.stack(x) if block.copies else x[0][()] for x in copies]
+            values[block.name] = with_float_leaves(own, leaves)
         return values
-
-    def entries(self, x: Any) -> Any:
-        """The vector, with covariances in place of partial correlations."""
-        entries = x.copy()
-        for block, span in self.spans():
-            if block.is_matrix:
-                rows = x[span].reshape(-1, block.width)
-                entries[span] = np.ravel([block.entries(block.unpack(r, None)) for r in rows])
-        return entries
 
     def slope(self, x: Vector, free: Mask) -> Matrix:
         """The Jacobian of `entries`, by a complex step."""
         slope = np.eye(len(x))
-        for i in np.flatnonzero(free & self.each(lambda block: block.is_matrix)):
-            step = 1e-20 * (abs(x[i]) or 1)
-            slope[:, i] = self.entries(x + 1j * step * (np.arange(len(x)) == i)).imag / step
+        for place, _ in self.matrices():
+            for i in place.start + np.flatnonzero(free[place]):
+                step = 1e-20 * (abs(x[i]) or 1)
+                slope[:, i] = self.entries(x + 1j * step * (np.arange(len(x)) == i)).imag / step
         return slope
 
     def is_correlation(self) -> Mask:
-        parts = []
-        for block in self.blocks:
-            off = np.zeros(block.width, bool)
-            if block.is_matrix:
-                off = np.not_equal(*np.tril_indices(block.shapes[0][0]))
-            parts += [off] * (block.copies or 1)
-        return np.concatenate(parts)
+        off = self.each(lambda block: False)
+        for place, size in self.matrices():
+            off[place] = np.not_equal(*np.tril_indices(size))
+        return off
 
-    def box(self, start: Vector, model: Model) -> tuple[Vector, Vector, Mask]:
+    def box(self, start: Vector, model: Model) -> tuple[Bounds, Mask]:
         """The bounds, and which entries are free: a variance that starts at zero is not."""
-        boxes = [
-            block.box(row, model)
-            for block, span in self.spans()
-            for row in start[span].reshape(-1, block.width)
-        ]
-        lower, upper, free = (np.concatenate(part) for part in zip(*boxes, strict=True))
-        return lower, upper, free
+        each = [np.tile(block.bounds(model), block.copies or 1) for block in self.blocks]
+        (lower, upper), off = np.concatenate(each, axis=1), self.is_correlation()
+        is_variance = self.each(lambda block: block.is_variance) & ~off
+        free, is_first = ~is_variance | (start > 0), np.zeros_like(off)
+        for place, size in self.matrices():
+            rows, columns = np.tril_indices(size)
+            positive = free[place][rows == columns]
+            free[place], is_first[place] = positive[rows] & positive[columns], columns == 0
+        # Only the first column's partial correlations share their sign with the covariances.
+        # Other bounds off the diagonal act as walls.
+        most = 1 - tol.NEAR_SINGULAR()
+        lower = np.where(off, np.where((lower >= 0) & is_first, 0, -most), lower)
+        upper = np.where(off, np.where((upper <= 0) & is_first, 0, most), upper)
+        return Bounds(np.where(is_variance, np.maximum(lower, 0), lower), upper), free
 
     def labels(self, model: Model, method: Any, series: Sequence[Any]) -> tuple[str, ...]:
         """A name for each entry, such as `a`, `Q[hare]` or, for one series' own, `dose@3`."""
@@ -311,25 +334,3 @@ class Unknowns:
             own = block.labels(like.get(block.name, _ARRAY), model)
             labels += [f"{x}@{s}" for s in series for x in own] if block.copies else own
         return tuple(labels)
-
-
-def checked_names(names: Any, argument: str, model: Model, method: Any) -> tuple[str, ...]:
-    """`names`, each of which must stand for numbers that can be fitted."""
-    if isinstance(names, str):
-        names = (names,)
-    if not hasattr(names, "__iter__") or not all(isinstance(name, str) for name in names):
-        raise TypeError(f"{argument} must be a list of names, but got {names!r}")
-    known = current_values(model, method)
-    for name in names:
-        if name in ("Q", "R") and name not in known:
-            raise ValueError(
-                f"{argument} names {name!r}, which is a function: name the params that it reads"
-            )
-        if name in model.param_names and name not in known:
-            raise ValueError(
-                f"{argument} names {name!r}, which holds no floating-point number: it is "
-                f"{release(model._params[name])!r}. Write 1.0 for 1."
-            )
-        if name not in known:
-            raise unknown_name(name, known, argument)
-    return tuple(dict.fromkeys(names))

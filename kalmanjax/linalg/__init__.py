@@ -2,31 +2,18 @@
 
 from .arithmetic import (
     all_finite,
-    cancellation,
     divide,
     drop_rounding,
-    epsilon,
     exact_matmul,
+    is_zero,
     matmul,
     safe_sqrt,
     solve_unit_lower,
 )
 from .conditioning import Conditional, condition, log_density, whitened_log_density
-from .exponential import discretise
-from .factor import (
-    Covariance,
-    Diagonal,
-    Factor,
-    Marginals,
-    Spread,
-    add,
-    block_diagonal,
-    dense,
-    variances,
-)
+from .derivative import value_and_jacobian, with_derivative_of
+from .factor import Covariance, Diagonal, Factor, Spread, add, block_diagonal, dense, variances
 from .factorise import factorise
-from .graft import graft
-from .serial import condition_triangle
 from .triangle import triangularise
 
 __all__ = [
@@ -34,27 +21,24 @@ __all__ = [
     "Covariance",
     "Diagonal",
     "Factor",
-    "Marginals",
     "Spread",
     "add",
     "all_finite",
     "block_diagonal",
-    "cancellation",
     "condition",
-    "condition_triangle",
     "dense",
-    "discretise",
     "divide",
     "drop_rounding",
-    "epsilon",
     "exact_matmul",
     "factorise",
-    "graft",
+    "is_zero",
     "log_density",
     "matmul",
     "safe_sqrt",
     "solve_unit_lower",
     "triangularise",
+    "value_and_jacobian",
     "variances",
     "whitened_log_density",
+    "with_derivative_of",
 ]

@@ -6,25 +6,14 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .graft import graft
+from .. import tolerances as tol
+from .derivative import with_derivative_of
 from .routine import routine
 
 # Below this many multiplications a library call costs more than the product.
 _SMALL_PRODUCT = 512
 # Loops over at most this many rows are written out.
 UNROLLED_ROWS = 8
-# A difference within this many roundings of its terms carries no information.
-ROUNDINGS = 16
-
-
-def epsilon(like: Array) -> float:
-    """The relative rounding error of `like`'s precision."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def cancellation(like: Array) -> tuple[float, float]:
-    """What rounding may leave of a variable that cancels: of its spread, and of any one entry."""
-    return epsilon(like) ** 0.7, epsilon(like) ** (1 / 3)
 
 
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -45,8 +34,8 @@ def drop_rounding(
     A variance that an exact sensor has removed must be exactly zero, or the next gain divides
     one rounding error by another. The derivative is kept.
     """
-    is_noise = jnp.abs(difference) < ROUNDINGS * epsilon(difference) * magnitude
-    return graft(jnp.where(is_noise, 0, difference), difference)
+    is_noise = jnp.abs(difference) < tol.ROUNDING(difference) * magnitude
+    return with_derivative_of(jnp.where(is_noise, 0, difference), difference)
 
 
 def exact_matmul(
@@ -54,7 +43,7 @@ def exact_matmul(
 ) -> Float[Array, "..."]:
     """`a @ b`, with exact zeros where its terms cancel to `leeway` times the rounding error."""
     if leeway is None and a.ndim == b.ndim == 2 and a.size * b.shape[1] >= _SMALL_PRODUCT:
-        return graft(exact_product_p.bind(*lax.stop_gradient((a, b)))[0], matmul(a, b))
+        return with_derivative_of(exact_product_p.bind(*lax.stop_gradient((a, b)))[0], matmul(a, b))
     return _exact_product(a, b, leeway)[0]
 
 
@@ -66,13 +55,8 @@ def _exact_product(a: Array, b: Array, leeway: Array | None = None) -> list[Arra
 exact_product_p = routine("exact_product", _exact_product, lambda a, b: [(a[0], b[1])])
 
 
-def negligible(like: Array) -> float:
-    """The size below which a number is so near underflow that its reciprocal would overflow."""
-    return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
-
-
 def is_zero(value: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    return jnp.abs(value) < negligible(value)
+    return jnp.abs(value) < tol.NEGLIGIBLE(value)
 
 
 def divide(numerator: Float[Array, "..."], denominator: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -82,7 +66,7 @@ def divide(numerator: Float[Array, "..."], denominator: Float[Array, "..."]) -> 
     scale = 1 / lax.stop_gradient(safe)
     scaled = numerator * jnp.where(zero, 0, scale)
     # The plain derivative squares the denominator, which underflows for a decayed variance.
-    return graft(scaled, scaled / (safe * scale))
+    return with_derivative_of(scaled, scaled / (safe * scale))
 
 
 def safe_sqrt(variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -25,9 +25,9 @@ class Conditional(eqx.Module):
     gain: Float[Array, "n m"]
     rest: Factor
 
-    def whiten(self, residual: Float[Array, "m *columns"]) -> Float[Array, "m *columns"]:
+    def whiten(self, innovation: Float[Array, "m *columns"]) -> Float[Array, "m *columns"]:
         """The `e` that belongs to a value of `y`."""
-        return solve_unit_lower(self.output.columns, residual)
+        return solve_unit_lower(self.output.columns, innovation)
 
 
 def _diagonal_block(factor: Factor, part: slice) -> Factor:
@@ -38,23 +38,23 @@ def _diagonal_block(factor: Factor, part: slice) -> Factor:
 
 def condition(
     cov: Factor,
-    response: Float[Array, "m k"],
+    jacobian: Float[Array, "m k"],
     noise: Covariance,
-    floors: Float[Array, " m"] | None = None,
+    tolerances: Float[Array, " m"] | None = None,
 ) -> Conditional:
-    """Condition `x = cov.columns @ z` on `y = response @ z + noise`.
+    """Condition `x = cov.columns @ z` on `y = jacobian @ z + noise`.
 
-    Args:
-        floors: As in `triangularise`, for `y`.
+    The triangular factor of the covariance of `(y, x)` holds the whole answer in its blocks.
+    `tolerances` are those of `triangularise`, for `y`.
     """
-    outputs, noise = len(response), noise.factor()
-    unrelated = jnp.zeros((cov.size, len(noise.weights)), response.dtype)
+    outputs, noise = len(jacobian), noise.factor()
+    unrelated = jnp.zeros((cov.size, len(noise.weights)), jacobian.dtype)
     joint = triangularise(
         add(
-            cov.with_columns(jnp.concatenate([response, cov.columns])),
+            cov.with_columns(jnp.concatenate([jacobian, cov.columns])),
             noise.with_columns(jnp.concatenate([noise.columns, unrelated])),
         ),
-        None if floors is None else jnp.pad(floors, (0, cov.size)),
+        None if tolerances is None else jnp.pad(tolerances, (0, cov.size)),
     )
     return Conditional(
         output=_diagonal_block(joint, slice(outputs)),
@@ -64,38 +64,38 @@ def condition(
 
 
 def whitened_log_density(
-    white: Float[Array, " m"], cov: Covariance, resolution: Float[Array, " m"] | float = 0.0
+    whitened: Float[Array, " m"], cov: Covariance, tolerance: Float[Array, " m"] | float = 0.0
 ) -> Float[Array, ""]:
     """The log density of independent entries whose variances are the weights of `cov`.
 
-    An entry of variance zero adds nothing if it is within `resolution` of zero, and is
+    An entry of variance zero adds nothing if it is within `tolerance` of zero, and is
     impossible otherwise. A diffuse entry adds Durbin and Koopman's term.
     """
-    variance, squares = cov.weights, divide(white * white, cov.weights)
+    variance, squares = cov.weights, divide(whitened * whitened, cov.weights)
     if cov.diffuse is not None:
         variance = jnp.where(cov.diffuse > 0, cov.diffuse, variance)
         squares = jnp.where(cov.diffuse > 0, 0, squares)
     exact = is_zero(variance)
     terms = squares + jnp.log(jnp.where(exact, 1, variance)) + math.log(2 * math.pi)
-    when_exact = jnp.where(jnp.abs(white) > resolution, jnp.inf, 0)
+    when_exact = jnp.where(jnp.abs(whitened) > tolerance, jnp.inf, 0)
     return -0.5 * jnp.sum(jnp.where(exact, when_exact, terms))
 
 
 def log_density(
-    residual: Float[Array, " m"],
+    innovation: Float[Array, " m"],
     cov: Covariance,
     observed: Bool[Array, " m"] | None = None,
-    resolution: Float[Array, " m"] | float = 0.0,
+    tolerance: Float[Array, " m"] | float = 0.0,
 ) -> Float[Array, ""]:
     """The log density of the `observed` entries of a Gaussian with mean zero.
 
     Args:
-        resolution: How far from zero an entry of variance zero may lie.
+        tolerance: How far from zero an entry of variance zero may lie.
     """
     observed = jnp.ones(cov.size, bool) if observed is None else observed
-    residual = jnp.where(observed, residual, 0)
+    innovation = jnp.where(observed, innovation, 0)
     if isinstance(cov, Diagonal):
-        return whitened_log_density(residual, Diagonal(cov.weights).only(observed), resolution)
+        return whitened_log_density(innovation, Diagonal(cov.weights).only(observed), tolerance)
     cov = triangularise(cov.only(observed))
-    resolution = matmul(jnp.abs(cov.columns), jnp.where(observed, resolution, 0))
-    return whitened_log_density(solve_unit_lower(cov.columns, residual), cov, resolution)
+    tolerance = matmul(jnp.abs(cov.columns), jnp.where(observed, tolerance, 0))
+    return whitened_log_density(solve_unit_lower(cov.columns, innovation), cov, tolerance)

@@ -5,6 +5,7 @@ Unlike a Cholesky factor, this form keeps the derivative by a variance that is z
 
 import functools
 import operator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,11 +13,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .arithmetic import epsilon, exact_matmul, matmul, safe_sqrt
-from .graft import graft
-
-# A few roundings in float64, in which users compute their matrices whatever JAX's precision.
-_STRAY = 2e-15
+from .. import tolerances as tol
+from .arithmetic import exact_matmul, matmul, safe_sqrt
+from .derivative import with_derivative_of
 
 
 class Factor(eqx.Module):
@@ -59,17 +58,18 @@ class Factor(eqx.Module):
         """
         if self.diffuse is None:
             return None
-        return jnp.where(self.diffuse > 0, epsilon(self.weights) ** (-1 / 3), 1)[None]
+        return jnp.where(self.diffuse > 0, 1 / tol.CANCELLED_ENTRY(self.weights), 1)[None]
 
-    def response_of(self, slope: Float[Array, "m n"]) -> Float[Array, "m k"]:
-        """The slope of a model's function along each column."""
-        response = self.map(slope).columns
+    def times(self, jacobian: Float[Array, "m n"]) -> Float[Array, "m k"]:
+        """`jacobian @ columns`, for the Jacobian of a model's function."""
+        product = self.map(jacobian).columns
         if self.diffuse is None:
-            return response
+            return product
         # An entry such as cos(pi / 2) is meant as zero, and must not pass on an infinite variance.
-        stray = jnp.abs(slope) < _STRAY * jnp.max(jnp.abs(slope), axis=1, keepdims=True)
-        cleaned = self.map(graft(jnp.where(stray, 0, slope), slope)).columns
-        return jnp.where(self.diffuse[None] > 0, cleaned, response)
+        sizes = jnp.abs(jacobian)
+        stray = sizes < tol.STRAY_SLOPE * jnp.max(sizes, axis=1, keepdims=True)
+        cleaned = self.map(with_derivative_of(jnp.where(stray, 0, jacobian), jacobian)).columns
+        return jnp.where(self.diffuse[None] > 0, cleaned, product)
 
     def coordinates(self) -> "Factor":
         """The covariance of `z`."""
@@ -80,7 +80,7 @@ class Factor(eqx.Module):
         weighted = rows * jnp.broadcast_to(self.weights, rows.shape)
         if self.slack is None:
             return weighted
-        return graft(weighted, weighted + matmul(rows, self.slack))
+        return with_derivative_of(weighted, weighted + matmul(rows, self.slack))
 
     def scaled(self, multiple: Float[Array, ""] | float) -> "Factor":
         """This covariance times `multiple`."""
@@ -209,3 +209,12 @@ def variances(spread: Spread) -> Float[Array, "*batch n"]:
         finite = jnp.sum(spread.weigh(spread.columns) * spread.columns, axis=1)
         infinite = None if spread.diffuse is None else matmul(spread.columns**2, spread.diffuse)
     return finite if infinite is None else jnp.where(infinite > 0, jnp.inf, finite)
+
+
+def marginal(cov: Any, part: slice) -> Any:
+    """The `Spread` of some of the variables, in the same form. None stays None."""
+    if isinstance(cov, tuple):
+        return tuple(marginal(term, part) for term in cov)
+    if isinstance(cov, Diagonal | None):
+        return jax.tree.map(lambda entries: entries[part], cov)
+    return cov.with_columns(cov.columns[part]) if isinstance(cov, Factor) else cov[part, part]

@@ -4,16 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arithmetic import (
-    cancellation,
-    divide,
-    epsilon,
-    is_zero,
-    matmul,
-    safe_sqrt,
-)
+from .. import tolerances as tol
+from .arithmetic import UNROLLED_ROWS, divide, is_zero, matmul, safe_sqrt
+from .derivative import with_derivative_of
 from .factor import Factor
-from .graft import graft
 
 
 def factorise(matrix: Float[Array, "n n"], *, approximate: bool = False) -> Factor:
@@ -25,7 +19,7 @@ def factorise(matrix: Float[Array, "n n"], *, approximate: bool = False) -> Fact
             correlations are then limited to one, in place of a check.
     """
     size, original = len(matrix), lax.stop_gradient(matrix)
-    accuracy = max(4 * size * epsilon(matrix), cancellation(matrix)[0] * approximate)
+    accuracy = max(size * tol.FEW_ROUNDINGS(matrix), tol.CANCELLED_SPREAD(matrix) * approximate)
     original_variances, indices = jnp.diagonal(original), jnp.arange(size)
     std = safe_sqrt(jnp.abs(original_variances))
 
@@ -41,21 +35,41 @@ def factorise(matrix: Float[Array, "n n"], *, approximate: bool = False) -> Fact
         pending, unit = pending & ~chosen, chosen.astype(matrix.dtype)
         cross = matmul(rest, unit)
         weight = matmul(cross, unit)
-        weight = graft(jnp.where(jnp.max(share) > accuracy, weight, 0), weight)
+        weight = with_derivative_of(jnp.where(jnp.max(share) > accuracy, weight, 0), weight)
         is_rounding = is_determined & (jnp.abs(cross) < accuracy * std * matmul(std, unit))
-        cross = graft(jnp.where(is_rounding, 0, cross), cross)
+        cross = with_derivative_of(jnp.where(is_rounding, 0, cross), cross)
         if approximate:
             most = safe_sqrt(jnp.maximum(lax.stop_gradient(jnp.diagonal(rest) * weight), 0))
-            cross = graft(jnp.clip(cross, -most, most), cross)
+            cross = with_derivative_of(jnp.clip(cross, -most, most), cross)
         column = unit + jnp.where(pending & ~is_zero(weight), divide(cross, weight), 0)
         rest = rest - weight * column[:, None] * column[None]
         return (rest, pending), (column, weight, unit)
 
     start = ((matrix + matrix.T) / 2, jnp.ones(size, bool))
     (rest, _), (columns, weights, order) = lax.scan(eliminate, start, None, length=size)
-    slack = graft(jnp.zeros_like(rest), matmul(matmul(order, rest), order.T))
+    slack = with_derivative_of(jnp.zeros_like(rest), matmul(matmul(order, rest), order.T))
     if approximate:
         return Factor(columns.T, weights, slack)
     allowed = accuracy**0.5 * std[:, None] * std[None]
     valid = jnp.all((jnp.abs(rest) <= allowed) & (jnp.abs(original - original.T) <= allowed))
     return Factor(columns.T, jnp.where(valid, weights, jnp.nan), slack)
+
+
+def decorrelate(
+    cov: Float[Array, "n n"], vector: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """`L^-1 vector` and `d`, for `cov = L diag(d) L^T`. A determined variable gets `d = 0`.
+
+    It neither pivots nor checks, and so costs a fraction of `factorise`.
+    """
+    least = len(cov) * tol.FEW_ROUNDINGS(cov) * jnp.diagonal(cov)
+
+    def eliminate(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple]:
+        row, entry, limit = (lax.dynamic_index_in_dim(x, j, 0, False) for x in (*rest, least))
+        variance = lax.dynamic_index_in_dim(row, j, 0, False)
+        column = row * jnp.where(variance > limit, 1 / variance, 0)
+        rest = rest[0] - column[:, None] * row[None], rest[1] - column * entry
+        return rest, (entry, jnp.where(variance > limit, variance, 0))
+
+    is_short = len(cov) <= UNROLLED_ROWS
+    return lax.scan(eliminate, (cov, vector), jnp.arange(len(cov)), unroll=is_short)[1]

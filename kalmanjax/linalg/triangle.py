@@ -7,164 +7,143 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.interpreters import ad
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from .. import tolerances as tol
 from .arithmetic import (
     UNROLLED_ROWS,
-    cancellation,
     divide,
     drop_rounding,
     exact_matmul,
     is_zero,
     matmul,
-    negligible,
     solve_unit_lower,
 )
+from .derivative import with_derivative_of
 from .factor import Factor
-from .graft import graft
 from .routine import routine
 
 
-class _Pivot(NamedTuple):
-    """One column of the triangular factor, with what belongs to it."""
-
-    column: Float[Array, " n"]
-    row: Float[Array, " k"]
-    weight: Float[Array, ""]
-    slack: Float[Array, " n"]
-    diffuse: Float[Array, ""] | None
-
-
-class _Pending(NamedTuple):
-    """Variables that have had no pivot yet, with the scales of their rounding errors.
-
-    Attributes:
-        terms: The sum of the sizes of the terms in each entry.
-        floors: The variance below which the variable counts as known.
-    """
-
-    rows: Float[Array, "*r k"]
-    terms: Float[Array, "*r k"]
-    floors: Float[Array, "*r"]
-
-
-def raised_floors(
-    floors: Float[Array, " r"], column: Float[Array, " r"], floor: Float[Array, ""]
-) -> Float[Array, " r"]:
-    """A regression on a variable passes on its rounding error, to those that have a floor."""
-    return jnp.where(floors > 0, jnp.maximum(floors, lax.stop_gradient(column) ** 2 * floor), 0)
-
-
-def _has_cancelled(one: _Pending, weight: Float[Array, ""], weights: Array) -> Bool[Array, ""]:
-    """Whether only rounding error is left of a variable.
-
-    A small variance is real if one entry has survived, as a sensor's noise does a vague prior.
-    """
-    (of_spread, of_entry), size = cancellation(weight), jnp.abs(weight)
-    least = of_spread**2 * matmul(one.terms, one.terms * jnp.abs(weights))
-    survives = (jnp.abs(one.rows) > of_entry * one.terms) & (weights != 0)
-    return (size < one.floors) | ((size < least) & ~jnp.any(survives))
-
-
-def _project_out(factor: Factor, one: _Pending, later: _Pending) -> tuple[_Pivot, _Pending]:
-    """Regress the `later` variables on `one`, and return what is left of them."""
-    row, rest, weighted = one.rows, later.rows, factor.weigh(one.rows)
-    weight, cross = matmul(row, weighted), matmul(rest, weighted)
-    weight = graft(jnp.where(_has_cancelled(one, weight, factor.weights), 0, weight), weight)
-    column, unexplained, diffuse = divide(cross, weight), is_zero(weight), None
-    magnitude, leeway = jnp.abs(lax.stop_gradient(rest)), factor.leeway()
-    if factor.diffuse is not None and leeway is not None:
-        # An infinite variance decides the regression alone, and absorbs the finite one.
-        diffuse = matmul(row, row * factor.diffuse)
-        infinite = diffuse > 0
-        shared = exact_matmul(rest, row * factor.diffuse, jnp.max(leeway))
-        column, magnitude = jnp.where(infinite, divide(shared, diffuse), column), magnitude * leeway
-        weight, unexplained = jnp.where(infinite, 0, weight), unexplained & ~infinite
-    explained = column[:, None] * row[None]
-    left = later._replace(
-        rows=drop_rounding(rest - explained, magnitude),
-        terms=later.terms + jnp.abs(lax.stop_gradient(explained)),
-        floors=raised_floors(later.floors, column, one.floors),
-    )
-    return _Pivot(column, row, weight, jnp.where(unexplained, cross, 0), diffuse), left
-
-
-def _diffuse_rank(factor: Factor) -> Array | None:
-    return None if factor.diffuse is None else jnp.sum(factor.diffuse > 0)
-
-
-def _within_rank(
-    factor: Factor, pivot: _Pivot, rest: _Pending, rank: Array | None
-) -> tuple[_Pending, Array | None]:
-    """Once each diffuse column has had a pivot, what is left along them is rounding error."""
-    if rank is None or factor.diffuse is None or pivot.diffuse is None:
-        return rest, None
-    rank = rank - (pivot.diffuse > 0)
-    rows = jnp.where((rank == 0) & (factor.diffuse[None] > 0), 0, rest.rows)
-    return rest._replace(rows=rows), rank
-
-
-def _unrolled_pivots(factor: Factor, rest: _Pending) -> _Pivot:
-    pivots, rank = [], _diffuse_rank(factor)
-    for j in range(factor.size):
-        one, later = _Pending(*(x[0] for x in rest)), _Pending(*(x[1:] for x in rest))
-        pivot, rest = _project_out(factor, one, later)
-        rest, rank = _within_rank(factor, pivot, rest, rank)
-        above = jnp.zeros(j + 1, one.rows.dtype)
-        column, slack = (jnp.concatenate([above, v]) for v in (pivot.column, pivot.slack))
-        pivots.append(pivot._replace(column=column, slack=slack))
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *pivots)
-
-
-def _rolled_pivots(factor: Factor, every: _Pending) -> _Pivot:
-    indices = jnp.arange(factor.size)
-
-    def eliminate(carry: tuple[_Pending, Any], j: Array) -> tuple[tuple[_Pending, Any], _Pivot]:
-        rest, rank = carry
-        one = _Pending(*(lax.dynamic_index_in_dim(x, j, 0, False) for x in rest))
-        later = rest._replace(rows=jnp.where((indices > j)[:, None], rest.rows, 0))
-        pivot, rest = _project_out(factor, one, later)
-        return _within_rank(factor, pivot, rest, rank), pivot
-
-    return lax.scan(eliminate, (every, _diffuse_rank(factor)), indices)[1]
-
-
-def _orthogonalise(
-    factor: Factor, floors: Float[Array, " n"], most_unrolled: int = UNROLLED_ROWS
-) -> tuple[Factor, Array]:
-    """The triangular form, and the rows once each is free of the earlier ones."""
-    every = _Pending(factor.columns, jnp.abs(lax.stop_gradient(factor.columns)), floors)
-    pivots = (_unrolled_pivots if factor.size <= most_unrolled else _rolled_pivots)(factor, every)
-    identity = jnp.eye(factor.size, dtype=factor.columns.dtype)
-    lower = identity + pivots.column.T
-    slack = solve_unit_lower(lower, pivots.slack.T)
-    slack = graft(jnp.zeros_like(identity), slack + slack.T)
-    return Factor(lower, pivots.weight, slack, pivots.diffuse), pivots.row
-
-
-def triangularise(factor: Factor, floors: Float[Array, " n"] | None = None) -> Factor:
+def triangularise(factor: Factor, tolerances: Float[Array, " n"] | None = None) -> Factor:
     """The same covariance as `L diag(d) L^T`, with `L` unit lower triangular.
 
-    This is weighted modified Gram-Schmidt on the rows. It never forms the covariance, and a
-    variable that the earlier ones determine gets a weight of exactly zero. Weights may be
-    negative; the result has a negative one if the covariance is indefinite.
+    It never forms the covariance, and a variable that the earlier ones determine gets a weight of
+    exactly zero. Weights may be negative; the result has a negative one if it is indefinite.
 
     Args:
-        floors: The variance that rounding may already have given to each variable.
+        tolerances: The variance that rounding may already have given to each variable.
     """
-    floors = jnp.zeros(factor.size, factor.weights.dtype) if floors is None else floors
+    return orthogonalise(factor, tolerances)[0]
+
+
+def orthogonalise(factor: Factor, tolerances: Array | None = None) -> tuple[Factor, Array]:
+    """`triangularise`, and the rows of `factor.columns` once each is free of the earlier ones."""
+    tolerances = jnp.zeros(factor.size, factor.weights.dtype) if tolerances is None else tolerances
     if factor.diffuse is not None:
-        return _orthogonalise(factor, floors)[0]
+        return _gram_schmidt(factor, tolerances, factor.size <= UNROLLED_ROWS)
     columns, *others = jax.tree.leaves(factor)
-    return Factor(*orthogonalise_p.bind(columns, floors, *others)[:3])
+    *triangle, rows = orthogonalise_p.bind(columns, tolerances, *others)
+    return Factor(*triangle), rows
 
 
-def _value(columns: Array, floors: Array, weights: Array, *slack: Array, **how: int) -> list[Array]:
-    result, rows = _orthogonalise(Factor(columns, weights), floors, **how)
-    return [result.columns, result.weights, jnp.zeros_like(result.columns), rows]
+def _gram_schmidt(factor: Factor, tolerances: Array | None, unroll: bool) -> tuple[Factor, Array]:
+    """Weighted modified Gram-Schmidt on the rows `w`. With `D = diag(weights)`, for each `j`:
+
+        d[j] = w[j] D w[j]      L[i, j] = w[i] D w[j] / d[j]      w[i] -= L[i, j] w[j],  i > j
+
+    Without `tolerances` it takes no care of rounding or of infinite variances.
+    """
+    indices, guard = jnp.arange(factor.size), None
+    if tolerances is not None:
+        rank = None if factor.diffuse is None else jnp.sum(factor.diffuse > 0)
+        guard = _Guard(jnp.abs(lax.stop_gradient(factor.columns)), tolerances, rank)
+
+    def eliminate(carry: tuple[Array, _Guard | None], j: Array) -> tuple[tuple, _Pivot]:
+        (rows, guard), row = carry, _at(carry[0], j)
+        cross = jnp.sum(rows * factor.weigh(row)[None], axis=1)
+        variance, cross = _at(cross, j), jnp.where(indices > j, cross, 0)
+        if guard is not None:
+            return _guarded_step(factor, guard, rows, j, variance, cross)
+        column = cross * (1 / variance)
+        return (rows - column[:, None] * row[None], None), _Pivot(column, variance)
+
+    (rows, _), pivots = lax.scan(eliminate, (factor.columns, guard), indices, unroll=unroll)
+    lower = jnp.eye(factor.size, dtype=rows.dtype) + pivots.column.T
+    slack = jnp.zeros_like(lower)
+    if factor.diffuse is not None and pivots.unexplained is not None:
+        unexplained = solve_unit_lower(lower, pivots.unexplained.T)
+        slack = with_derivative_of(slack, unexplained + unexplained.T)
+    return Factor(lower, pivots.variance, slack, pivots.diffuse), rows
 
 
-def in_two_attempts(columns: Array, floors: Array, weights: Array, *slack: Array) -> list[Array]:
+def _at(array: Array, j: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, j, 0, False)
+
+
+class _Pivot(NamedTuple):
+    """A column of `L` with its weight. `unexplained` is the covariance with a known variable."""
+
+    column: Float[Array, " n"]
+    variance: Float[Array, ""]
+    unexplained: Float[Array, " n"] | None = None
+    diffuse: Float[Array, ""] | None = None
+
+
+class _Guard(NamedTuple):
+    """What it takes to tell a small variance from a rounding error.
+
+    Attributes:
+        terms: The sum of the sizes of the terms in each entry of the rows.
+        tolerances: The variance below which each variable counts as known.
+        rank: The number of infinite variances that have had no pivot yet.
+    """
+
+    terms: Float[Array, "n k"]
+    tolerances: Float[Array, " n"]
+    rank: Array | None
+
+
+def inherited_tolerances(tolerances: Array, column: Array, tolerance: Array) -> Array:
+    """A regression on a variable passes on its rounding error, to those that have a tolerance."""
+    inherited = lax.stop_gradient(column) ** 2 * tolerance
+    return jnp.where(tolerances > 0, jnp.maximum(tolerances, inherited), 0)
+
+
+def _guarded_step(
+    factor: Factor, guard: _Guard, rows: Array, j: Array, variance: Array, cross: Array
+) -> tuple[tuple[Array, _Guard], _Pivot]:
+    """A step of `_gram_schmidt` in which what cancels becomes exactly zero."""
+    row, terms, tolerance = (_at(x, j) for x in (rows, guard.terms, guard.tolerances))
+    # A small variance is real if one entry has survived, as a sensor's noise does a vague prior.
+    least = tol.CANCELLED_SPREAD(row) ** 2 * matmul(terms, terms * jnp.abs(factor.weights))
+    survives = jnp.any((jnp.abs(row) > tol.CANCELLED_ENTRY(row) * terms) & (factor.weights != 0))
+    cancelled = (jnp.abs(variance) < tolerance) | ((jnp.abs(variance) < least) & ~survives)
+    variance = with_derivative_of(jnp.where(cancelled, 0, variance), variance)
+    column, is_known, diffuse = divide(cross, variance), is_zero(variance), None
+    size, leeway, rank = jnp.abs(lax.stop_gradient(rows)), factor.leeway(), guard.rank
+    if factor.diffuse is not None and leeway is not None and rank is not None:
+        # An infinite variance decides the regression alone, and absorbs the finite one.
+        diffuse, is_later = matmul(row, row * factor.diffuse), jnp.arange(len(rows)) > j
+        shared = jnp.where(is_later, exact_matmul(rows, row * factor.diffuse, jnp.max(leeway)), 0)
+        column, size = jnp.where(diffuse > 0, divide(shared, diffuse), column), size * leeway
+        variance, is_known = jnp.where(diffuse > 0, 0, variance), is_known & ~(diffuse > 0)
+        rank = rank - (diffuse > 0)
+    explained = column[:, None] * row[None]
+    rows = drop_rounding(rows - explained, size)
+    if factor.diffuse is not None:
+        # Once each diffuse column has had a pivot, what is left along them is rounding error.
+        rows = jnp.where((rank == 0) & (factor.diffuse[None] > 0), 0, rows)
+    terms = guard.terms + jnp.abs(lax.stop_gradient(explained))
+    guard = _Guard(terms, inherited_tolerances(guard.tolerances, column, tolerance), rank)
+    return (rows, guard), _Pivot(column, variance, jnp.where(is_known, cross, 0), diffuse)
+
+
+def _value(columns: Array, tolerances: Array, weights: Array, *slack: Array) -> list[Array]:
+    is_short = len(columns) <= UNROLLED_ROWS
+    return jax.tree.leaves(_gram_schmidt(Factor(columns, weights), tolerances, is_short))
+
+
+def in_two_attempts(columns: Array, tolerances: Array, weights: Array, *_: Array) -> list[Array]:
     """The routine for a back end on which a branch is cheap.
 
     Watching for rounding errors takes most of the time, and matters only where the earlier rows
@@ -172,24 +151,14 @@ def in_two_attempts(columns: Array, floors: Array, weights: Array, *slack: Array
     The second stays a loop, which is quick to compile.
     """
     if columns.ndim > 2:
-        return lax.map(lambda each: in_two_attempts(*each), (columns, floors, weights))
-    indices = jnp.arange(len(columns))
-
-    def eliminate(rows: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = lax.dynamic_index_in_dim(rows, j, 0, False)
-        cross = jnp.sum(rows * (row * weights)[None], axis=1)
-        pivot = lax.dynamic_index_in_dim(cross, j, 0, False)
-        column = jnp.where(indices > j, cross * (1 / pivot), 0)
-        return rows - column[:, None] * row[None], (jnp.where(indices == j, 1, column), pivot)
-
-    rows, (upper, pivots) = lax.scan(eliminate, columns, indices, unroll=True)
+        return lax.map(lambda each: in_two_attempts(*each), (columns, tolerances, weights))
+    factor = Factor(columns, weights)
+    plain = _gram_schmidt(factor, None, unroll=True)
     variances = jnp.sum(columns * (columns * jnp.abs(weights)[None]), axis=1)
-    least = cancellation(columns)[1] * variances + floors + negligible(columns)
-    lower, *others = lax.cond(
-        jnp.all(pivots > least),
-        lambda: [upper.T, pivots, jnp.zeros_like(upper), rows],
-        lambda: _value(columns, floors, weights, most_unrolled=0),
-    )
+    least = tol.CANCELLED_ENTRY(columns) * variances + tolerances + tol.NEGLIGIBLE(columns)
+    is_sound = jnp.all(plain[0].weights > least)
+    result = lax.cond(is_sound, lambda: plain, lambda: _gram_schmidt(factor, tolerances, False))
+    lower, *others = jax.tree.leaves(result)
     # The zeros and ones must be seen as constants.
     return [jnp.tril(lower, -1) + jnp.eye(len(lower), dtype=lower.dtype), *others]
 

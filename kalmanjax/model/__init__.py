@@ -1,23 +1,20 @@
 """What users write (`Model`, `Data`), and the view of it that estimators get (`System`)."""
 
 from .data import Data, Row, Step
-from .dynamics import ODE, Discrete
+from .definition.model import Model
+from .distributions.gaussian import Gaussian
+from .distributions.parameters import Param
+from .dynamics.kinds import ODE, Discrete
 from .functions import Linear, NonAdditive
-from .maps import Linearisation, NoisyMap
-from .model import Model
-from .noise import Gaussian
-from .observation import Observation
-from .parameters import Bounds, Constraint, Param
-from .resolve import resolve
-from .solvers.runge_kutta import RK4
+from .maps.base import Linearisation, NoisyMap
+from .maps.observation import Observation
+from .spaces.product import Product
 from .status import EstimationError, Status
-from .system import System
+from .system.resolve import resolve
+from .system.system import System
 
 __all__ = [
     "ODE",
-    "RK4",
-    "Bounds",
-    "Constraint",
     "Data",
     "Discrete",
     "EstimationError",
@@ -29,6 +26,7 @@ __all__ = [
     "NonAdditive",
     "Observation",
     "Param",
+    "Product",
     "Row",
     "Status",
     "Step",

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .. import tolerances as tol
 from ..runtime import is_traced
+from .distributions.parameters import held_parameter
 from .leaves import as_float, as_numbers, release, with_fields
-from .parameters import held_parameter
 
 
 class Row(eqx.Module):
@@ -90,7 +91,7 @@ def times_and_gaps(t: Any, name: str = "t") -> tuple[Any, Any]:
     largest = np.max(np.abs(times))
     if getattr(t, "dtype", None) == np.float32 and largest >= 2**24 and len(times) > 1:
         spacing = np.spacing(np.float32(largest))
-        if spacing > 1e-3 * np.median(gaps[1:]):
+        if spacing > tol.TIME_RESOLUTION * np.median(gaps[1:]):
             raise ValueError(
                 f"{name} is float32, which rounds times near {largest:.3g} to multiples of "
                 f"{spacing:g}: pass a float64 NumPy array, or count time from the first row"

@@ -137,10 +137,11 @@ class NonAdditive(eqx.Module):
         u: Float[Array, " k"],
         p: Params,
         w: Float[Array, " size"] | None = None,
-    ) -> Float[Array, " m"]:
+    ) -> Any:
         """The function's value, without noise unless `w` is given."""
         w = jnp.zeros(self.size or len(x), x.dtype) if w is None else w
-        return as_vector(self.g(t, x, u, p, w))
+        value = self.g(t, x, u, p, w)
+        return value if isinstance(value, dict) else as_vector(value)
 
 
 def as_vector(value: Any) -> Float[Array, " m"]:
@@ -157,4 +158,4 @@ def rewired(
     """
     if isinstance(function, NonAdditive):
         return NonAdditive(wrap(function), function.size)
-    return wrap(lambda *arguments: as_vector(function(*arguments)))
+    return wrap(function)

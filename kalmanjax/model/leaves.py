@@ -1,8 +1,10 @@
-"""Turn what users pass into pytrees that plain `jax.jit` accepts and does not recompile for."""
+"""Check what users pass, and hold it in pytrees that `jax.jit` does not recompile for."""
 
 import copy
+import dataclasses
+import difflib
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -46,12 +48,32 @@ def as_float(value: Any, name: str) -> Array:
         return jax.device_put(array.astype(jnp.result_type(float)))
 
 
-def as_number(value: Any, name: str) -> Array:
-    """`value` as one finite number."""
+def as_number(
+    value: Any, name: str, least: float = -np.inf, most: float = np.inf, ends: str = "[)"
+) -> Array:
+    """`value` as one number in a range, whose `ends` are closed or open. A tracer is trusted."""
     number = as_float(value, name)
-    if number.ndim or not (is_traced(number) or np.isfinite(number)):
-        raise ValueError(f"{name} must be one finite number, but got {value!r}")
+    if number.ndim or not (is_traced(number) or is_within(np.asarray(number), least, most, ends)):
+        span = f" of at least {least:g}" if most == np.inf else f" from {least:g} to {most:g}"
+        span = f" between {least:g} and {most:g}" if ends == "()" else span
+        span = (
+            ", positive or inf" if ends == "(]" else " that is finite" if least == -np.inf else span
+        )
+        raise ValueError(f"{name} must be one number{span}, but got {value!r}")
     return number
+
+
+def is_within(x: Any, least: float, most: float, ends: str) -> Any:
+    above = x >= least if ends[0] == "[" and least > -np.inf else x > least
+    return above & (x <= most if ends[1] == "]" else x < most)
+
+
+def unknown_name(name: Any, known: Iterable[str], where: str) -> ValueError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    known = list(known)
+    near = difflib.get_close_matches(str(name), known, 1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    return ValueError(f"{where} names {name!r}, which is not among {known}.{hint}")
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
@@ -76,11 +98,11 @@ def in_current_precision(tree: PyTree) -> PyTree:
 
 
 @jax.tree_util.register_static
+@dataclasses.dataclass(eq=False, repr=False)
 class Static:
     """A leaf that is not a number, such as a function. JAX sees it as structure."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    value: Any
 
     def _identity(self) -> Hashable:
         try:

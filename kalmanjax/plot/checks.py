@@ -27,7 +27,7 @@ def innovations(
     estimate = result.estimate if isinstance(result, Diagnostics) else result
     t, time = time_axis(one_series(estimate))
     white = result.standardised if isinstance(result, Diagnostics) else np.asarray(whitened(result))
-    columns = chosen(names, estimate.output_names)
+    columns = chosen(names, estimate._output_space.tangent_names)
     figure, axes = panels(ax, 3 * len(columns), columns=3, share=False)
     bound = float(stats.norm.ppf((1 + level) / 2))
     dashed = {"color": INK, "linestyle": "--", "lw": 0.8}
@@ -39,11 +39,15 @@ def innovations(
         for side in (-bound, bound):
             over_time.axhline(side, **dashed)
         alone = over_time is by_lag
-        name = "innovation" if alone and len(columns) > 1 else estimate.output_names[column]
+        name = (
+            "innovation"
+            if alone and len(columns) > 1
+            else estimate._output_space.tangent_names[column]
+        )
         label(over_time, y=f"{name}, error / sd")
         mark_time(over_time, t, time)
         if alone and len(columns) > 1:
-            entries[estimate.output_names[column]] = dots
+            entries[estimate._output_space.tangent_names[column]] = dots
             legend(over_time, entries)
         values = values[np.isfinite(values)]
         if alone or len(values) < 4 or np.ptp(values) == 0:

@@ -4,21 +4,24 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..filters.base import gaussian_interval
 from ..inference.arguments import check_model
 from ..inference.estimate import Estimate
 from ..model import Data, Model
-from ..model.model import unknown_name
-from ..model.signature import sized, vector_valued
+from ..model.definition.signature import of_vector, sized, state_space
+from ..model.leaves import unknown_name
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
 from .layers import Layer, dot_size, draw, mark_time, one_series, settled, time_axis
 
 
 def _measured(estimate: Estimate) -> np.ndarray:
-    return np.asarray(estimate.prediction) + np.asarray(estimate.innovation)
+    space = estimate._output_space
+    return np.asarray(
+        space.constrain(space.plus(space.unconstrain(estimate.prediction), estimate.innovation))
+    )
 
 
 def _direct_outputs(model: Model) -> dict[int, int]:
@@ -27,7 +30,14 @@ def _direct_outputs(model: Model) -> dict[int, int]:
     rng, size = np.random.default_rng(0), len(model.state_names)
     shapes = (3,), (3, size), (3, len(model.input_names))
     t, x, u = (rng.uniform(0.1, 1, shape) * 10 ** rng.uniform(-2, 2, shape) for shape in shapes)
-    observe = vector_valued(sized(model.observation, model.R, 1))
+    space = state_space(model)
+
+    def flat(value: Any) -> Any:
+        return jnp.hstack(
+            [value[key] for key in model.outputs or ()] if isinstance(value, dict) else [value]
+        )
+
+    observe = of_vector(sized(model.observation, model.R, 1), "observation", space, flat)
     try:
         y = np.asarray(jax.vmap(lambda t, x, u: observe(t, x, u, model.params))(t, x, u))
     except KeyError:  # It reads a value that only the data gives.
@@ -56,14 +66,14 @@ def _state_layer(estimate: Estimate, t: np.ndarray, level: float, model: Model |
 
 def _output_layer(estimate: Estimate, t: np.ndarray, level: float) -> Layer:
     centre, band = estimate.output_mean, None
-    if estimate.has_covariance:
-        band = gaussian_interval(centre, estimate.output_std, level, None)
+    if estimate._output_cov is not None:
+        band = estimate._output_space.interval(centre, estimate._output_cov, level)
     dots = _measured(estimate)
     if estimate._prediction is not None:
         return Layer("estimate", t, centre, band, dots)
     if band and np.isfinite(dots).any():
         # What a vague prior predicts says nothing, and may lie far from the data.
-        starts = [settled(widths) for widths in np.asarray(estimate.output_std).T]
+        starts = [settled(widths) for widths in np.asarray(band[1] - band[0]).T]
         centre = np.where(np.arange(len(t))[:, None] < starts, np.nan, centre)
     return Layer("one-step prediction", t, centre, band, dots)
 

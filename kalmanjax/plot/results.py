@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..model.model import unknown_name
+from ..model.leaves import unknown_name
 from .canvas import COLOURS, INK, Panels, label, legend, panels
 
 

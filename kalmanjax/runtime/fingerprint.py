@@ -1,22 +1,20 @@
 """Tell whether two processes are about to compute the same thing."""
 
+import dataclasses
 import hashlib
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jaxtyping import PyTree
 
 
-def fingerprint(tree: PyTree) -> str:
-    """A hash of the arrays, plain values and jaxprs in `tree`.
-
-    A function counts by what it computes, with the values that it closes over, not by its name.
-    """
-    return _digest(jax.tree.leaves(tree), {})
+def fingerprint(value: Any) -> str:
+    """A hash of nested arrays, plain values, modules and jaxprs. A bare function adds nothing."""
+    return _digest(value, {})
 
 
 def _digest(value: Any, known: dict[int, str]) -> str:
@@ -24,6 +22,18 @@ def _digest(value: Any, known: dict[int, str]) -> str:
         if id(value) not in known:
             known[id(value)] = _digest(_parts(value), known)
         return known[id(value)]
+    if dataclasses.is_dataclass(value):
+        # A field that a later version adds makes no difference while it is unset.
+        fields = (
+            (field.name, getattr(value, field.name, None)) for field in dataclasses.fields(value)
+        )
+        value = [type(value).__name__, {name: x for name, x in fields if x is not None}]
+    if isinstance(value, Mapping):
+        value = (
+            sorted(value.items(), key=lambda item: str(item[0]))
+            if type(value) is dict
+            else list(value.items())
+        )
     if isinstance(value, list | tuple):
         content = " ".join(_digest(item, known) for item in value).encode()
     elif hasattr(value, "shape") and hasattr(value, "dtype") and hasattr(value, "__array__"):

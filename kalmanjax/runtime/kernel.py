@@ -5,10 +5,11 @@ that overhead is nine tenths of the time. `fast` compiles the whole loop into on
 by LLVM or by XLA. This module is the only way in to it.
 """
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.core
@@ -17,9 +18,10 @@ import numpy as np
 from .fast import native
 from .fast.lowering import register_routines
 from .fast.primitive import call, register_rules, shared
-from .fast.programs import equations, evaluate, passed_through, trace
+from .fast.programs import equations, evaluate, opened, passed_through
 from .fast.safety import is_small
 
+Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _JAX_IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
@@ -56,30 +58,35 @@ if _JAX_IS_TESTED:
     register_routines(fast_path_enabled)
 
 
-def single_kernel(function: Callable[[], Result]) -> Result:
-    """Returns `function()`, computed by one native CPU kernel when that is safe and pays.
+def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Makes `function` run as one native CPU kernel when that is safe and pays.
 
-    Call it under `jit`. `function` may close over anything and returns a pytree of arrays.
+    Call it under `jit`. It may take and close over anything, and returns a pytree of arrays.
     Under `vmap`, every computed output counts as mapped.
     """
-    if not fast_path_enabled():
-        return function()
-    structures = []
 
-    def flat() -> list[jax.Array]:
-        leaves, structure = jax.tree.flatten(function())
-        structures.append(structure)
-        return leaves
+    @functools.wraps(function)
+    def kernel(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        if not fast_path_enabled():
+            return function(*arguments, **named)
+        bound = functools.partial(function, *arguments, **named)
+        closed, shapes = jax.make_jaxpr(bound, return_shape=True)()
+        (program, captured), structure = opened(closed), jax.tree.structure(shapes)
+        # A custom reverse rule has no linear map to carry.
+        reverse_only = any(e.primitive.name == "custom_vjp_call" for e, _ in equations(program))
+        if reverse_only or not is_small(program):
+            return jax.tree.unflatten(structure, evaluate(program, *captured))
+        sources = passed_through(program)
+        computed = iter(call(program, shared(captured), wanted=[i is None for i in sources]))
+        leaves = [next(computed) if i is None else captured[i] for i in sources]
+        return jax.tree.unflatten(structure, leaves)
 
-    program, captured = trace(flat, [])
-    # A custom reverse rule has no linear map to carry.
-    reverse_only = any(e.primitive.name == "custom_vjp_call" for e, _ in equations(program))
-    if reverse_only or not is_small(program):
-        return jax.tree.unflatten(structures[0], evaluate(program, *captured))
-    sources = passed_through(program)
-    computed = iter(call(program, shared(captured), wanted=[i is None for i in sources]))
-    leaves = [next(computed) if i is None else captured[i] for i in sources]
-    return jax.tree.unflatten(structures[0], leaves)
+    return kernel
+
+
+def single_kernel(function: Callable[[], Result]) -> Result:
+    """Returns `function()`, by `in_one_kernel`."""
+    return in_one_kernel(function)()
 
 
 def host_kernel(

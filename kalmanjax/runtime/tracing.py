@@ -1,6 +1,9 @@
 """Look inside a function by tracing it."""
 
+import inspect
 import math
+import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -58,3 +61,13 @@ def without_derivatives(function: Callable[[], PyTree]) -> PyTree:
 def evaluate(program: Jaxpr, *operands: Array) -> list[Array]:
     """Run a program from `lift` on other operands."""
     return jax.core.eval_jaxpr(program, operands)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however many transforms lie between."""
+    ours, level = ("kalmanjax", "jax", "equinox"), 1
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ours:
+            break
+        level += 1
+    warnings.warn(message, stacklevel=level)

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
-from kalmanjax.learning.problem import Likelihood
 from tests.learning.systems import (
     DESIGN,
     TIMES,
@@ -148,13 +147,13 @@ def walled(t, x, u, p):
 
 
 def test_it_backs_off_from_failures_and_explains_one_at_the_start(monkeypatch):
-    losses, original = [], Likelihood.loss_and_gradient
+    losses, original = [], kj.Objective.loss_and_gradient
 
     def watched(self, x):
         losses.append((result := original(self, x))[0])
         return result
 
-    monkeypatch.setattr(Likelihood, "loss_and_gradient", watched)
+    monkeypatch.setattr(kj.Objective, "loss_and_gradient", watched)
     fit = kj.fit(curve(walled, slope=30.0, level=0.0), points())
     assert fit.converged and np.inf in losses
     assert_allclose(fit.values["slope"], 7 + (3 - COEFFICIENTS[0]) ** 2, rtol=1e-6)
@@ -165,7 +164,7 @@ def test_it_backs_off_from_failures_and_explains_one_at_the_start(monkeypatch):
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
-    losses, original = [], Likelihood.loss_and_gradient
+    losses, original = [], kj.Objective.loss_and_gradient
 
     def interrupted(self, x):
         if len(losses) == 6:
@@ -173,7 +172,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
         losses.append((result := original(self, x))[0])
         return result
 
-    monkeypatch.setattr(Likelihood, "loss_and_gradient", interrupted)
+    monkeypatch.setattr(kj.Objective, "loss_and_gradient", interrupted)
     fit = kj.fit(straight(), points())
     assert not fit.converged and "interrupted" in fit.summary()
     assert fit.log_likelihood == -min(losses) > -losses[0]

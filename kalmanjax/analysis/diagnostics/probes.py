@@ -10,11 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy import optimize
 
-from ...filters.base import Estimator
+from ... import tolerances as tol
+from ...core import Estimator
+from ...core.trees import taken
 from ...inference.estimate import Estimate
 from ...inference.verbs import log_likelihood
 from ...learning.noise import with_scaled_noise
-from ...linalg import Diagonal, divide, factorise, matmul, solve_unit_lower, triangularise
+from ...linalg import divide, factorise, matmul, solve_unit_lower, triangularise
 from ...model import Data, Model, Step, resolve
 from .records import Record, filtered
 
@@ -97,30 +99,32 @@ def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Res
 def _output_sensitivities(model: Model, data: Data, means: Array, scale: Array) -> Array:
     """How each row's outputs move with the first state, up to a factor for each row."""
     system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
-    if system.state_bounds is not None:
-        means = jax.vmap(system.state_bounds.unconstrain)(means)
-        scale = jnp.where(jnp.isfinite(system.state_bounds.lower), 1, scale)
-    rows = jax.tree.map(lambda column: column[:_MOST_ROWS], data.rows())
-    later = jax.tree.map(lambda column: jnp.concatenate([column[1:], column[-1:]]), rows)
-    unit = Diagonal(jnp.zeros_like(scale)).factor()
+    means = system.space.unconstrain(means)
+    # A state on a scale of its own is judged by a step of one there.
+    scale = jnp.where(
+        system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0, scale, 1
+    )
+    rows = taken(data.rows(), slice(_MOST_ROWS))
+    later = taken(rows, jnp.minimum(rows.index + 1, len(rows.t) - 1))
 
     def follow(reach: Array, each: tuple[Step, Array]) -> tuple[Array, Array]:
         step, mean = each
-        seen = matmul(system.observation(step.start).tangent(mean, unit).response, reach)
-        reach = matmul(system.free_transition(step).tangent(mean, unit).response, reach)
+        observation = system.observation(step.start)
+        seen = matmul(observation.jacobian_at(mean, 0.0).jacobian, reach)
+        reach = matmul(system.free_transition(step).jacobian_at(mean, 0.0).jacobian, reach)
         reach = divide(reach, jnp.max(jnp.abs(reach / scale[:, None])))
-        return reach, jnp.where(step.start.observed[:, None], seen, 0)
+        return reach, jnp.where(observation.observed[:, None], seen, 0)
 
     return lax.scan(follow, jnp.diag(scale), (Step(rows, later), means[:_MOST_ROWS]))[1]
 
 
 def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
     """The states with a share in a direction that no output sees, along the estimated path."""
-    mean, std = np.asarray(estimate.mean), np.asarray(estimate.std)
+    mean, std = np.asarray(estimate._space.coordinates(estimate.mean)), np.asarray(estimate.std)
     scale = np.median(np.abs(mean) + np.where(np.isfinite(std), std, 0), axis=0)
     scale = np.where(scale > 0, scale, 1)
     matrix = np.asarray(_output_sensitivities(model, data, estimate.mean, scale))
-    accuracy = np.finfo(matrix.dtype).eps ** 0.5
+    accuracy = tol.HALF_DIGITS(matrix)
     matrix = matrix.reshape(-1, len(scale)).astype(np.float64)
     matrix = matrix[np.all(np.isfinite(matrix), axis=1) & np.any(matrix != 0, axis=1)]
     matrix = matrix / np.max(np.abs(matrix), axis=1, keepdims=True, initial=0)
@@ -128,4 +132,4 @@ def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
     matrix = np.vstack([matrix / np.where(lengths > 0, lengths, 1), np.zeros(2 * scale.shape)])
     _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
     shares = np.sum(directions[singular <= accuracy * singular[0]] ** 2, axis=0)
-    return [name for name, share in zip(estimate.state_names, shares, strict=True) if share > 1e-4]
+    return [estimate._space.tangent_names[i] for i in np.flatnonzero(shares > tol.HIDDEN)]

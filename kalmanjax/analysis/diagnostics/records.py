@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...inference.arguments import checked_arguments
 from ...inference.estimate import Estimate
 from ...inference.results import end_to_end
 from ...inference.verbs import filter
-from ...learning.problem import padded_alike
+from ...learning.series import padded_alike
 from ...model import Data, EstimationError, Model
 from ..experiments.each import models_and_series
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy import stats
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...inference.estimate import Estimate
 from ...learning.printing import Printable
 from ...model import Data, Model
@@ -206,7 +206,7 @@ def _verdict(name: str, found: Finding, estimate: Estimate, inputs: Any, outlier
         )
     if name == "inputs":
         return f"The innovations follow {inputs[found.where]!r} (correlation {found.size:.2f})."
-    subject = f"The innovations of {estimate.output_names[found.where]!r}"
+    subject = f"The innovations of {estimate._output_space.tangent_names[found.where]!r}"
     return {
         "nis": f"{subject} have {found.size:.2g} times the predicted variance.",
         "whiteness": f"{subject} are correlated over time (up to {found.size:.2f}).",

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ... import tolerances as tol
+from ...core.trees import taken
 from ...inference.simulation import advance_truth, begin_truth
 from ...linalg import (
     Diagonal,
@@ -22,7 +24,6 @@ from ...linalg import (
     condition,
     dense,
     divide,
-    epsilon,
     factorise,
     matmul,
     safe_sqrt,
@@ -39,56 +40,51 @@ GROUPS = 8
 MOST_PATHS = 256
 
 
-def _varies(noise: Any, system: System) -> bool:
-    def at(x: Array) -> Any:
-        return noise(jnp.zeros(()), x, jnp.zeros(system.n_inputs), system.params)
-
-    return depends_on(at, jnp.zeros(system.n_states))[0]
-
-
 def why_no_bound(system: System) -> str | None:
     if any(isinstance(f, NonAdditive) for f in (system.dynamics.f, system.observation_function)):
         return "its noise is not additive"
+    if not (system.space.is_flat and system.output_space.is_flat):
+        return "it lives on a curved space"
     if system.cross_cov is not None:
         return "its process and measurement noise are correlated"
-    return "its Q depends on the state" if _varies(system.Q, system) else None
+    return "its Q depends on the state" if system.noise_varies(system.Q) else None
 
 
 class _Averaged(NamedTuple):
-    """A map's mean slope and noise over some paths, and the information in the slope's scatter."""
+    """A map's mean Jacobian and noise over some paths, and the information in its scatter."""
 
-    slope: Float[Array, "m n"]
+    jacobian: Float[Array, "m n"]
     noise: Factor
     information: Float[Array, "n n"] | None
 
 
 def _averaged(linear: Linearisation, seen: Bool[Array, " m"], varies: bool) -> _Averaged:
-    slopes = jnp.where(seen[None, :, None], linear.response, 0)
-    slope, noise = jnp.mean(slopes, axis=0), jnp.mean(dense(linear.noise), axis=0)
+    jacobians = jnp.where(seen[None, :, None], linear.jacobian, 0)
+    jacobian, noise = jnp.mean(jacobians, axis=0), jnp.mean(dense(linear.noise), axis=0)
     noise = factorise(jnp.where(seen[:, None] & seen[None], noise, 0), approximate=True)
     if not varies:
-        return _Averaged(slope, noise, None)
-    noise, scatter = triangularise(noise), slopes - slope[None]
+        return _Averaged(jacobian, noise, None)
+    noise, scatter = triangularise(noise), jacobians - jacobian[None]
     # A solver's error is no scatter.
-    real = jnp.abs(scatter) > epsilon(slope) ** (1 / 3) * jnp.abs(slope)[None]
+    real = jnp.abs(scatter) > tol.CANCELLED_ENTRY(jacobian) * jnp.abs(jacobian)[None]
     white = jax.vmap(solve_unit_lower, (None, 0))(noise.columns, jnp.where(real, scatter, 0))
     # Scatter where there is no noise would be infinite information, and the bound says nothing.
     exact = (noise.weights == 0)[None, :, None] & (white != 0)
     white = jnp.where(exact, jnp.nan, divide(white, safe_sqrt(noise.weights)[None, :, None]))
-    white = white.reshape(-1, slope.shape[1])
-    return _Averaged(slope, noise, matmul(white.T, white) / len(slopes))
+    white = white.reshape(-1, jacobian.shape[1])
+    return _Averaged(jacobian, noise, matmul(white.T, white) / len(jacobians))
 
 
-def _measured(cov: Factor, slope: Array, noise: Factor | Diagonal) -> Factor:
-    return condition(cov, cov.map(slope).columns, noise).rest
+def _measured(cov: Factor, jacobian: Array, noise: Factor | Diagonal) -> Factor:
+    return condition(cov, cov.map(jacobian).columns, noise).rest
 
 
 def _informed(cov: Factor, information: Array | None) -> Factor:
     if information is None:
         return cov
     root = factorise(information, approximate=True)
-    slope = (root.columns * safe_sqrt(root.weights)[None]).T
-    informed = _measured(cov, slope, Diagonal(jnp.ones(cov.size)))
+    jacobian = (root.columns * safe_sqrt(root.weights)[None]).T
+    informed = _measured(cov, jacobian, Diagonal(jnp.ones(cov.size)))
     return informed.scaled(jnp.where(jnp.all(jnp.isfinite(information)), 1, jnp.nan))
 
 
@@ -102,11 +98,10 @@ def bound_variances(
     nothing is observed.
     """
     system = resolve(model, plan.u.shape[1])
-    n, rows, bounds = system.n_states, plan.rows(), system.state_bounds
-    by_score = not system.has_gaussian_outputs or _varies(system.R, system)
+    n, rows = system.n_states, plan.rows()
+    by_score = not system.has_gaussian_outputs or system.noise_varies(system.R)
     is_exact = system.is_linear and not by_score
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(1 if is_exact else paths))
-    unit = Diagonal(jnp.ones(n)).factor()
 
     def over_groups(function: Any, each_path: Any) -> Any:
         whole = jax.tree.map(lambda x: x[None], function(each_path))
@@ -116,13 +111,13 @@ def bound_variances(
         return jax.tree.map(lambda *x: jnp.concatenate(x), whole, jax.vmap(function)(groups))
 
     def averaged(g: NoisyMap, x: Array, seen: Array) -> _Averaged:
-        tangent = jax.jit(lambda x: g.tangent(x, unit))
-        varies = not g.is_linear and depends_on(lambda x: tangent(x).response, x[0])[0]
+        tangent = jax.jit(lambda x: g.jacobian_at(x))
+        varies = not g.is_linear and depends_on(lambda x: tangent(x).jacobian, x[0])[0]
         return over_groups(lambda part: _averaged(part, seen, varies), jax.vmap(tangent)(x))
 
     def predict(covs: Factor, x: Array, step: Step) -> Factor:
         def one(cov: Factor, f: _Averaged) -> Factor:
-            return triangularise(add(_informed(cov, f.information).map(f.slope), f.noise))
+            return triangularise(add(_informed(cov, f.information).map(f.jacobian), f.noise))
 
         return jax.vmap(one)(covs, averaged(system.transition(step), x, jnp.ones(n, bool)))
 
@@ -132,7 +127,7 @@ def bound_variances(
             return jax.jacfwd(system.observation(drawn).log_density)(x)
 
         def one(cov: Factor, h: _Averaged) -> Factor:
-            return _informed(_measured(cov, h.slope, h.noise), h.information)
+            return _informed(_measured(cov, h.jacobian, h.noise), h.information)
 
         if by_score:
             information = over_groups(lambda g: matmul(g.T, g) / len(g), jax.vmap(score)(x, y))
@@ -151,12 +146,12 @@ def bound_variances(
             )(truths, keys)
         covs = update(covs, truths.x, truths.row.y, row)
         least = variances(covs)
-        if bounds is not None:
-            least *= over_groups(lambda x: jnp.mean(x, 0), jax.vmap(bounds.slope)(truths.x)) ** 2
+        if system.space.is_scaled:
+            least *= over_groups(lambda x: jnp.mean(x, 0), system.space.slope(truths.x)) ** 2
         return (truths, covs, row), jnp.where(jnp.any(truths.status != 0), jnp.nan, least)
 
     def loop() -> Array:
-        first = jax.tree.map(lambda column: column[0], rows)
+        first = taken(rows, 0)
         truths = jax.vmap(lambda key: begin_truth(system, first, key))(keys)
         prior = triangularise(system.prior()[1].factor())
         covs = jax.tree.map(lambda x: jnp.stack([x] * (1 if is_exact else 1 + GROUPS)), prior)

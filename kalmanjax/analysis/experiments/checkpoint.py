@@ -4,25 +4,22 @@ import json
 import os
 import secrets
 import time
-import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from ... import tolerances as tol
 from ...runtime.atomic import atomic_write
 from ...runtime.processes import exchange, rank_and_count
-from .tally import Arrays, Tally, from_bytes, indices, to_bytes
+from ...runtime.tracing import warn
+from .identity import PORTABLE, SOFTWARE, Identity, differences
+from .tally import EACH_RUN, Arrays, Tally, from_bytes, indices, to_bytes
 
-FORMAT, VERSION = "kalmanjax experiment", 1
+FORMAT, VERSION = "kalmanjax experiment", 2
 _MANIFEST, _PARTS = "experiment.json", "runs-*.npz"
 _LONGEST_UNSAVED_SECONDS = 30
-# A fingerprint for each aspect of an experiment.
-Identity = dict[str, str]
-
-
-def differences(first: Identity, second: Identity) -> str:
-    return ", ".join(name for name in first | second if first.get(name) != second.get(name))
 
 
 class Checkpoint:
@@ -32,7 +29,7 @@ class Checkpoint:
         self.folder, self._identity = Path(folder).expanduser(), identity
         self._stamp = np.array(json.dumps(identity, sort_keys=True))
         self._unsaved, self._started = Tally(), None
-        self._saved_at = -np.inf
+        self._saved_at, self._unproven = -np.inf, {}
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file")
         if (self.folder / _MANIFEST).exists():
@@ -49,18 +46,40 @@ class Checkpoint:
             kind, identity = (manifest["format"], manifest["version"]), dict(manifest["identity"])
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a checkpoint's: choose another folder") from None
-        if kind != (FORMAT, VERSION):
+        if kind[0] != FORMAT or kind[1] not in range(1, VERSION + 1):
             raise ValueError(
                 f"the checkpoint in {self.folder} has format {kind}, but this kalmanjax reads "
-                f"{(FORMAT, VERSION)}: upgrade it, or choose another folder"
+                f"up to {(FORMAT, VERSION)}: upgrade it, or choose another folder"
             )
         self._refuse_other(identity)
 
     def _refuse_other(self, identity: Identity) -> None:
-        if changed := differences(identity, self._identity):
+        changed = differences(identity, self._identity)
+        self._refuse([name for name in changed if name in PORTABLE or SOFTWARE not in changed])
+
+    def _refuse(self, changed: list[str]) -> None:
+        if changed:
             raise ValueError(
                 f"the checkpoint in {self.folder} is from a different experiment, which differs "
-                f"in: {changed}. Choose another folder, or delete this one to start again."
+                f"in: {', '.join(changed)}. Choose another folder, or delete it to start again."
+            )
+
+    def confirm(self, run: Callable[[int], Arrays]) -> None:
+        """After `load`: `run` one of the runs that other software stored again, and compare."""
+        for stamp, part in self._unproven.items():
+            failures = [
+                x.reshape(-1, x.shape[-1]) != 0 for k, x in part.items() if k.endswith("/status")
+            ]
+            place = int(np.argmin(np.vstack(failures).sum(axis=0)))
+            if _agree(part, place, run(indices(part)[place])):
+                continue
+            if differences(json.loads(stamp), self._identity) != [SOFTWARE]:
+                self._refuse(
+                    ["truth, grid, model or methods, since a stored run comes out otherwise"]
+                )
+            warn(
+                f"the runs in {self.folder} come out otherwise with this version of kalmanjax or "
+                "JAX. They are kept: delete the folder to make them all again."
             )
 
     def load(self) -> tuple[Tally, np.ndarray]:
@@ -85,10 +104,11 @@ class Checkpoint:
             part = from_bytes((self.folder / name).read_bytes())
             identity = json.loads(str(part.pop("identity")))
         except (zipfile.BadZipFile, ValueError, KeyError, EOFError):
-            message = f"{self.folder / name} is damaged, so its runs are made again"
-            warnings.warn(message, stacklevel=6)
+            warn(f"{self.folder / name} is damaged, so its runs are made again")
             return {}
         self._refuse_other(identity)
+        if identity != self._identity and len(indices(part)):
+            self._unproven.setdefault(json.dumps(identity), part)
         return part
 
     def add(self, part: Arrays) -> None:
@@ -105,3 +125,15 @@ class Checkpoint:
             with atomic_write(self.folder / name, binary=True) as file:
                 file.write(to_bytes(arrays | {"identity": self._stamp}))
         self._unsaved, self._saved_at = Tally(), time.monotonic()
+
+
+def _agree(stored: Arrays, place: int, again: Arrays) -> bool:
+    """Whether the stored run at `place` has the scores of the one run in `again`."""
+    names = [name for name in stored | again if name.startswith(EACH_RUN)]
+    return all(
+        name in stored
+        and name in again
+        and stored[name].shape[:-1] == again[name].shape[:-1]
+        and np.allclose(stored[name][..., place], again[name][..., 0], tol.SAME_RUN(), 0, True)
+        for name in names
+    )

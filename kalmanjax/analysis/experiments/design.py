@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...filters.base import Estimator
-from ...inference.arguments import check_model
+from ...core import Estimator
+from ...inference.arguments import check_model, suited
 from ...model import Data, Model, resolve
 from ...model.leaves import as_count, as_float, in_current_precision, with_fields
 from .bound import why_no_bound
@@ -98,7 +98,7 @@ def checked_design(
             own, method = each.first
             system = resolve(own, inputs)
             method.check_values(own)
-            method.check(system)
+            suited(method, system)
             entries.append(Entry(name, each, Matching(system, true_system)))
         except (TypeError, ValueError) as error:
             error.add_note(f"This concerns the method {name!r}.")
@@ -109,7 +109,7 @@ def checked_design(
     is_large = max(true_system.n_states, true_system.n_outputs) > _LARGEST_FOR_BOUND
     if bound is None and (obstacle or is_large):
         bound = False
-    plan = with_fields(plan, y=_pattern(observed, len(plan), true_system.n_outputs))
+    plan = with_fields(plan, y=_pattern(observed, len(plan), true_system.output_space.size))
     return Design(truth, plan, entries, grid, scoring, runs, key, bound)
 
 

@@ -12,25 +12,24 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 from jaxtyping import PRNGKeyArray
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...inference import verbs
 from ...inference.arguments import check_model, checked_key, checked_method, raise_on_failure
 from ...inference.estimate import Estimate
 from ...inference.results import at_rows
 from ...learning.conclusion import INTERRUPTED
 from ...learning.fitting import fit
-from ...learning.problem import checked_series, padded_alike, refuse_traced, series_labels, stacked
 from ...learning.result import Fit
+from ...learning.series import (
+    checked_series,
+    padded_alike,
+    refuse_traced,
+    series_labels,
+    stacked_on_host,
+)
 from ...model import Data, EstimationError, Model
 from ...model.leaves import in_current_precision, with_fields
-from ...runtime.chunks import (
-    RUNS,
-    count_threads,
-    local_mesh,
-    power_of_two,
-    runs_per_call,
-    sharded,
-)
+from ...runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, runs_per_call, sharded
 from ...runtime.progress import progress_bar
 from ...runtime.workers import Workers
 
@@ -181,7 +180,7 @@ def _estimate_each(
 
     def chunk(start: int) -> tuple:
         part = [each[min(i, len(each) - 1)] for i in range(start, start + size)]
-        return jax.device_put(stacked(part), NamedSharding(mesh, Split(RUNS)))
+        return jax.device_put(stacked_on_host(part), NamedSharding(mesh, Split(RUNS)))
 
     estimates: list[Estimate] = []
     with (

@@ -23,7 +23,6 @@ from ...runtime.chunks import (
     runs_per_call,
     sharded,
 )
-from ...runtime.fingerprint import fingerprint
 from ...runtime.workers import Workers, result_of
 from .bound import GROUPS, MOST_PATHS, bound_variances
 from .design import Design
@@ -51,14 +50,14 @@ def _run_key(key: PRNGKeyArray, run: Int[Array, ""]) -> PRNGKeyArray:
 
 
 @jax.jit
-def _twin(truth: Model, plan: Data, key: PRNGKeyArray, run: Int[Array, ""]) -> Twin:
+def twin_of(truth: Model, plan: Data, key: PRNGKeyArray, run: Int[Array, ""]) -> Twin:
     states, y, status, failed_at = _simulate(truth, plan, _run_key(key, run))
     return Twin(run, states, y + plan.y, status, failed_at)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def simulate_chunk(mesh: Mesh, truth: Model, plan: Data, key: PRNGKeyArray, runs: Array) -> Twin:
-    each = jax.vmap(_twin, (None, None, None, 0))
+    each = jax.vmap(twin_of, (None, None, None, 0))
     return sharded(each, mesh, 3, Split(RUNS))(truth, plan, key, runs)
 
 
@@ -66,7 +65,7 @@ Setting = tuple[Pair, Matching, Scoring, Data, PRNGKeyArray]
 
 
 @jax.jit
-def _scored(setting: Setting, changes: dict[int, Array], twin: Twin) -> Any:
+def scored(setting: Setting, changes: dict[int, Array], twin: Twin) -> Any:
     pair, matching, scoring, plan, key = setting
     model, method = with_leaves(pair, changes)
     data, key = with_fields(plan, y=twin.y), _run_key(key, twin.run)
@@ -79,7 +78,7 @@ def score_chunk(mesh: Mesh, setting: Setting, changes: dict[int, Array], twins: 
 
     def on_device(setting: Setting, changes: dict[int, Array], twins: Twin) -> Any:
         def variant(changes: dict[int, Array]) -> Any:
-            scores = jax.vmap(_scored, (None, None, 0))(setting, changes, twins)
+            scores = jax.vmap(scored, (None, None, 0))(setting, changes, twins)
             good = (scores.status == Status.OK) & (twins.status == Status.OK)
             good &= twins.run != _FILLER
             curves = {f"state.{name}": x for name, x in scores.by_state.items()}
@@ -119,34 +118,16 @@ class Engine:
             (self._everywhere(entry.variants.first), entry.matching, scoring, plan, key)
             for entry in design.entries
         ]
-        # One run, apart from any device, so that fingerprints do not depend on the devices.
         source = design.truth, design.plan, design.key
-        simulation = _twin.trace(*source, np.int32(0))
+        simulation = twin_of.trace(*source, np.int32(0))
         self._programs = [simulation.jaxpr]
         for entry in design.entries:
             setting = entry.variants.first, entry.matching, design.scoring, *source[1:]
             changes = {place: values[0] for place, values in entry.variants.changes.items()}
-            self._programs.append(_scored.trace(setting, changes, simulation.out_info).jaxpr)
+            self._programs.append(scored.trace(setting, changes, simulation.out_info).jaxpr)
 
     def _everywhere(self, tree: Any) -> Any:
         return jax.device_put(tree, NamedSharding(self.mesh, Split()))
-
-    def identity(self) -> dict[str, str]:
-        """Fingerprints of all that decides the results."""
-        design, scoring = self.design, self.design.scoring
-        parts = {
-            "version of JAX": jax.__version__,
-            "precision": str(scoring.level.dtype),
-            "key": design.key,
-            "runs": design.runs,
-            "times, inputs or observed entries": design.plan,
-            "truth": (design.truth, self._programs[0]),
-            "names of the methods": [str(entry.name) for entry in design.entries],
-            "grid": (list(design.grid), [entry.variants[1:] for entry in design.entries]),
-            "scores": (scoring.level, scoring.burn_in, [name for name, _ in scoring.functions]),
-            "model or methods": ([x.variants.first for x in design.entries], self._programs[1:]),
-        }
-        return {name: fingerprint(part) for name, part in parts.items()}
 
     def start_bound(self, workers: Workers) -> Future | None:
         design = self.design

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...learning.printing import Printable
 from ...model import Status
-from ...model.model import unknown_name
+from ...model.leaves import unknown_name
 from .bound import bound_with_error
 from .design import SCORES, Design
 from .grid import label
@@ -146,7 +146,7 @@ class Experiment(Printable):
             columns |= _averaged(name, self._each(method, name), good)
         columns |= _averaged("failed", 1.0 * ~good, np.ones_like(good))
         columns |= self._bounds(method, "overall")
-        sizes = {"nees": len(matching.own), "nis": len(matching.outputs)}
+        sizes = {"nees": len(matching.scored), "nis": matching.n_outputs}
         level = float(self._design.scoring.level)
         over, under = calibration(columns, good.sum(axis=1), sizes, level)
         columns |= {"overconfident": over, "underconfident": under, "runs": np.array(self.runs)}

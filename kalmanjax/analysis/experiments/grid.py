@@ -9,10 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...model import Gaussian, Model
-from ...model.leaves import as_float
-from ...model.model import unknown_name
+from ...model.leaves import as_float, unknown_name
 
 Grid = dict[str, list[Any]]
 Pair = tuple[Model, Estimator]

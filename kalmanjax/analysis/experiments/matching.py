@@ -1,6 +1,7 @@
 """Which of the truth's states and outputs a model's own stand for."""
 
 import equinox as eqx
+import numpy as np
 
 from ...model import System
 
@@ -12,16 +13,19 @@ class Matching(eqx.Module):
     """The states that are scored, and the outputs that a model is given.
 
     Attributes:
-        names: The scored states, as the model names them.
-        own: Their places in the model's state.
+        names: The scored entries of the tangent, as the model names them.
+        scored: Their places there.
+        own: The places of the scored states in the model's point.
         true: Their places in the truth's.
         outputs: The place of each of the model's outputs among the truth's.
     """
 
     names: Names = eqx.field(static=True)
+    scored: Places = eqx.field(static=True)
     own: Places = eqx.field(static=True)
     true: Places = eqx.field(static=True)
     outputs: Places = eqx.field(static=True)
+    n_outputs: int = eqx.field(static=True)
 
     def __init__(self, system: System, truth: System) -> None:
         states = _paired(system.state_names, truth.state_names, "x")
@@ -31,14 +35,16 @@ class Matching(eqx.Module):
                 f"{truth.state_names}: give those to compare the same names, with states="
             )
         outputs = _paired(system.output_names, truth.output_names, "y")
-        if len(outputs) < system.n_outputs:
+        if len(outputs) < len(system.output_names):
             raise ValueError(
                 f"the model has outputs {system.output_names}, but the truth has "
                 f"{truth.output_names}: name each as the truth does, with outputs="
             )
-        self.names = tuple(system.state_names[i] for i in states)
+        known = np.isin(np.arange(system.space.size), list(states))
+        self.scored = tuple(np.flatnonzero(system.space.whole(known)).tolist())
+        self.names = tuple(system.space.tangent_names[i] for i in self.scored)
         self.own, self.true = tuple(states), tuple(states.values())
-        self.outputs = tuple(outputs.values())
+        self.outputs, self.n_outputs = tuple(outputs.values()), system.n_outputs
 
 
 def _paired(own: Names, true: Names, letter: str) -> dict[int, int]:

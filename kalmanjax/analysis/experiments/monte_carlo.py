@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,22 +9,24 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...filters.gaussian.extended import EKF
 from ...inference.arguments import check_model, checked_key
-from ...learning.problem import refuse_traced
+from ...learning.series import refuse_traced
 from ...model import Data, Model
 from ...model.leaves import as_count
 from ...runtime.chunks import as_bytes, count_threads, local_mesh
 from ...runtime.processes import exchange, rank_and_count
 from ...runtime.progress import progress_bar
+from ...runtime.tracing import warn
 from ...runtime.workers import Workers, result_of
-from .checkpoint import Checkpoint, differences
+from .checkpoint import Checkpoint
 from .design import checked_design, checked_scoring
 from .engine import Engine
 from .experiment import Experiment
+from .identity import differences, identity_of
 from .scores import UserScore
-from .tally import EACH_RUN, Tally, from_bytes, to_bytes
+from .tally import EACH_RUN, Arrays, Tally, from_bytes, to_bytes
 
 Methods = Mapping[Any, Estimator | tuple[Model, Estimator]] | Sequence[Estimator] | Estimator
 
@@ -108,13 +109,11 @@ def monte_carlo(
         tally, least = _execute(Engine(design, local_mesh(devices)), budget, checkpoint, progress)
     arrays = tally.arrays()
     if len(tally) < runs:
-        message = f"interrupted: the results are those of {len(tally):,} of {runs:,} runs"
-        warnings.warn(message, stacklevel=2)
+        warn(f"interrupted: the results are those of {len(tally):,} of {runs:,} runs")
     if lost := np.count_nonzero(arrays[f"{EACH_RUN}/truth/status"]):
-        warnings.warn(
+        warn(
             f"the truth could not be simulated in {lost:,} of {len(tally):,} runs, which count as "
-            "failed for every method: failures() gives the causes",
-            stacklevel=2,
+            "failed for every method: failures() gives the causes"
         )
     return Experiment(design, arrays, least)
 
@@ -128,8 +127,15 @@ def _execute(
     own = np.array_split(np.setdiff1d(np.arange(runs), done), processes)[rank]
     bound, loaded = None, len(tally)
     with Workers(count_threads(engine.mesh)) as workers:
+
+        def again(run: int) -> Arrays:
+            engine.compile(workers, memory)
+            return engine.run(np.array([run]), workers)
+
         try:
             with progress_bar(progress if rank == 0 else False, runs, "runs") as show:
+                if checkpoint is not None:
+                    checkpoint.confirm(again)
                 bound = engine.start_bound(workers)
                 if len(own):
                     engine.compile(workers, memory)
@@ -157,13 +163,13 @@ def _execute(
 def _resume(engine: Engine, folder: Any) -> tuple[Checkpoint | None, Tally, np.ndarray]:
     """The checkpoint, this process's share of its runs, and the numbers of all its runs."""
     is_shared = rank_and_count()[1] > 1
-    identity = engine.identity() if is_shared or folder is not None else {}
+    identity = identity_of(engine.design) if is_shared or folder is not None else {}
     own = identity | {"use of a checkpoint": str(folder is None)}
     for rank, message in enumerate(exchange(json.dumps(own).encode())):
         if changed := differences(own, json.loads(message)):
             raise ValueError(
                 f"every process must make the same call, but process {rank} differs from this "
-                f"one in: {changed}"
+                f"one in: {', '.join(changed)}"
             )
     if folder is None:
         return None, Tally(), np.zeros(0, int)

@@ -13,17 +13,20 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...filters.base import Estimator
+from ... import tolerances as tol
+from ...core import Estimator
+from ...core.loop import kahan_sum
+from ...core.trees import taken
+from ...filters.tracking.parameter_vector import at_estimates
 from ...inference import verbs
-from ...inference.driver import advance, begin, system_for
+from ...inference.arguments import prepared
 from ...inference.estimate import Estimate
 from ...inference.results import at_rows, row_estimate
-from ...linalg import Factor, Spread, dense, divide, epsilon, safe_sqrt, variances
-from ...linalg.arithmetic import UNROLLED_ROWS
+from ...linalg import Factor, Spread, dense, divide, safe_sqrt, variances
+from ...linalg.factorise import decorrelate
 from ...model import Data, Model, Row, System
 from ...model.functions import Params
 from ...model.leaves import with_fields
-from ...model.maps import wrap
 from ...runtime import single_kernel
 from .matching import Matching
 
@@ -77,50 +80,53 @@ def score_run(
     states = picked(states, matching.true)
     data = with_fields(data, y=picked(data.y, matching.outputs))
     method_key = key if method.is_random else None
-    system, ready = system_for(model, data, method)
-    rows, path = data.rows(), None
+    (system, ready, task), path = prepared(model, data, method, method_key), None
+
+    def scan(step: Callable, cursor: Any, rows: Row) -> tuple[Any, tuple[None, tuple]]:
+        """A `Task.scan` that keeps sums of the scores, and not the path."""
+
+        # Traced once, although it is called for its shapes too.
+        @jax.jit
+        def take(cursor: Any, row: Row, x: Array) -> tuple[Any, dict, dict]:
+            cursor, (_, estimate) = step(cursor, row)
+            latest = {
+                name: getattr(estimate, name) for name in ("status", "failed_at", "log_likelihood")
+            }
+            if "params" in estimate.extras:
+                latest["ssp"] = _ssp(system, estimate.params, scoring.true_params)
+            return cursor, _row_terms(system, matching, scoring.level, estimate, row, x), latest
+
+        def add(carry: tuple, each: tuple[Row, Array]) -> tuple[tuple, dict]:
+            (cursor, terms, latest), counts = (
+                take(carry[0], *each),
+                each[0].index >= scoring.burn_in,
+            )
+            totals = {k: kahan_sum(carry[1][k], jnp.where(counts, x, 0)) for k, x in terms.items()}
+            totals = {
+                k: (x, jnp.where(jnp.isfinite(x), lost, 0)) for k, (x, lost) in totals.items()
+            }
+            return (cursor, totals, latest), _curves(terms, matching)
+
+        shapes = jax.eval_shape(take, cursor, taken(rows, 0), states[0])[1:]
+        terms, latest = jax.tree.map(jnp.zeros_like, shapes)
+        start = cursor, {name: (zero, zero) for name, zero in terms.items()}, latest
+        (cursor, totals, latest), curves = lax.scan(add, start, (rows, states))
+        return cursor, (None, ({name: x for name, (x, _) in totals.items()}, latest, curves))
+
     if scoring.smooth or scoring.functions:
         verb = verbs.smooth if scoring.smooth else verbs.filter
-        path = verb(model, data, method, key=method_key, throw=False)
+        path = whole = verb(model, data, method, key=method_key, throw=False)
 
-    def estimated(cursor: Any, row: Row) -> tuple[Any, Estimate]:
-        if path is not None:
-            return None, at_rows(path, row.index)
-        cursor, report = advance(system, ready, cursor, row, method_key)
-        moments = ready.moments(system, cursor.state)
-        return cursor, row_estimate(system, ready, cursor, moments, report)
+        def stored(_: None, row: Row) -> tuple[None, tuple[None, Estimate]]:
+            return None, (None, at_rows(whole, row.index))
 
-    def take(cursor: Any, row: Row, x: Array) -> tuple[Any, dict, dict, dict]:
-        cursor, estimate = estimated(cursor, row)
-        terms = _row_terms(system, matching, scoring.level, estimate, row, x)
-        latest = {"status": estimate.status, "failed_at": estimate.failed_at}
-        if "params" in estimate.extras:
-            latest["ssp"] = _ssp(system, estimate.params, scoring.true_params)
-        latest["log_likelihood"] = estimate.log_likelihood
-        return cursor, terms, latest, _curves(terms, len(matching.own), system.n_outputs)
-
-    def add(carry: tuple, each: tuple[Row, Array]) -> tuple[tuple, dict]:
-        cursor, terms, latest, curves = take(carry[0], *each)
-        counts = each[0].index >= scoring.burn_in
-        totals = jax.tree.map(
-            lambda a, b: _add(a, jnp.where(counts, b, 0)), carry[1], terms, is_leaf=_is_sum
-        )
-        return (cursor, totals, latest), curves
-
-    def loop() -> tuple[dict, dict, dict]:
-        first = jax.tree.map(lambda column: column[0], rows)
-        cursor = begin(system, ready, first, method_key) if path is None else None
-        shapes = jax.eval_shape(take, cursor, first, states[0])[1:3]
-        terms, latest = jax.tree.map(jnp.zeros_like, shapes)
-        totals = {name: (zero, zero) for name, zero in terms.items()}
-        (_, totals, latest), curves = lax.scan(add, (cursor, totals, latest), (rows, states))
-        return {name: total for name, (total, _) in totals.items()}, latest, curves
-
-    # Traced once, although it is called for its shapes too.
-    take = jax.jit(take)
-    totals, latest, curves = single_kernel(loop)
+        totals, latest, curves = single_kernel(lambda: scan(stored, None, task.rows)[1][1])
+    else:
+        totals, latest, curves = ready.run(
+            system, task._replace(record=row_estimate, scan=scan)
+        ).records
     status, failed_at = latest.pop("status"), latest.pop("failed_at")
-    overall, by_state = _averages(totals, len(data) - scoring.burn_in, system.n_outputs)
+    overall, by_state = _averages(totals, len(data) - scoring.burn_in, matching)
     for name, function in scoring.functions:
         assert path is not None
         overall[name] = value = jnp.asarray(function(states, data, path), float)
@@ -134,28 +140,20 @@ def picked(array: Array, places: tuple[int, ...]) -> Array:
     return array if places == tuple(range(array.shape[-1])) else array[..., np.array(places)]
 
 
-def _is_sum(node: Any) -> bool:
-    return isinstance(node, tuple)
-
-
-def _add(running: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Kahan's sum: in float32 a plain one drifts over a long series."""
-    before, lost = running
-    total = before + (term - lost)
-    return total, jnp.where(jnp.isfinite(total), (total - before) - (term - lost), 0)
-
-
 def _row_terms(
     system: System, matching: Matching, level: Array, estimate: Estimate, row: Row, x: Array
 ) -> dict[str, Array]:
     """What one row adds to each sum."""
-    own, bounds, periods = matching.own, system.state_bounds, system.state_periods
-    periods = None if periods is None else periods[list(own)]
-    centre = estimate.mean if bounds is None else bounds.unconstrain(estimate.mean)
-    error = free_error = wrap(picked(estimate.mean, own) - x, periods)
-    logged = None if bounds is None else jnp.isfinite(picked(bounds.lower, own))
-    if logged is not None:
-        free_error = jnp.where(logged, picked(centre, own) - jnp.log(x), error)
+    space, own = system.space, matching.scored
+    # The estimate stands in for the states that the truth lacks.
+    truth = (
+        x
+        if matching.own == tuple(range(space.size))
+        else estimate.mean.at[np.array(matching.own)].set(x)
+    )
+    centre, x = space.unconstrain(estimate.mean), picked(space.coordinates(truth), own)
+    error = picked(space.minus(estimate.mean, truth), own)
+    free_error = picked(space.minus(centre, space.unconstrain(truth)), own)
     terms = {
         "squared": error**2,
         "mean_error": jnp.sqrt(jnp.mean(error**2)),
@@ -165,12 +163,13 @@ def _row_terms(
     if estimate._cov is not None:
         std = picked(safe_sqrt(variances(estimate._cov)), own)
         # Nothing can be judged of a state that is diffuse, or known and right.
-        known = (std == 0) & (jnp.abs(error) <= epsilon(x) ** (1 / 3) * jnp.abs(x))
+        known = (std == 0) & (jnp.abs(error) <= tol.CANCELLED_ENTRY(x) * jnp.abs(x))
         finite = jnp.isfinite(std)
         covered = jnp.abs(free_error) <= ndtri((1 + level) / 2) * std
         crps = _gaussian_crps(free_error, std)
-        if logged is not None:
-            crps = jnp.where(logged, _lognormal_crps(x, free_error, std), crps)
+        if space.is_scaled:
+            is_positive = picked(space.coordinates(1.0 * jnp.isfinite(space.ends()[0])), own) > 0
+            crps = jnp.where(is_positive, _lognormal_crps(x, free_error, std), crps)
         terms |= {
             "covered": (covered & finite & ~known).astype(float),
             "judged": (finite & ~known).astype(float),
@@ -180,21 +179,21 @@ def _row_terms(
         if _is_invertible(estimate._cov, len(own)):
             cov = picked(picked(dense(estimate._cov), own).T, own)
             terms["nees"] = _squared_distance(free_error, cov, finite)
-    predicted = estimate._output_cov if estimate._prediction is None else estimate._prediction.cov
-    if predicted is not None and _is_invertible(predicted, len(row.y)):
+    predicted = estimate._innovation_spread
+    if predicted is not None and _is_invertible(predicted, system.n_outputs):
         cov = dense(predicted)
-        seen = row.observed & jnp.isfinite(jnp.diagonal(cov))
+        seen = system.observation(row).observed & jnp.isfinite(jnp.diagonal(cov))
         terms["nis"] = _squared_distance(estimate.innovation, cov, seen)
     return terms
 
 
-def _curves(terms: dict[str, Array], n: int, m: int) -> dict[str, Array]:
-    return {"rmse": jnp.mean(terms["squared"])} | _normalised(terms, n, m)
+def _curves(terms: dict[str, Array], matching: Matching) -> dict[str, Array]:
+    return {"rmse": jnp.mean(terms["squared"])} | _normalised(terms, matching)
 
 
-def _normalised(terms: dict[str, Array], n: int, m: int) -> dict[str, Array]:
+def _normalised(terms: dict[str, Array], matching: Matching) -> dict[str, Array]:
     """NEES and NIS, scaled to the full count where entries are missing, diffuse or known."""
-    sizes = {"nees": n, "nis": m}
+    sizes = {"nees": len(matching.scored), "nis": matching.n_outputs}
     return {
         name: size * terms[name][0] / terms[name][1]
         for name, size in sizes.items()
@@ -202,7 +201,7 @@ def _normalised(terms: dict[str, Array], n: int, m: int) -> dict[str, Array]:
     }
 
 
-def _averages(totals: dict[str, Array], rows: Array, m: int) -> tuple[dict, dict]:
+def _averages(totals: dict[str, Array], rows: Array, matching: Matching) -> tuple[dict, dict]:
     by_state = {"rmse": totals["squared"] / rows}
     overall = {
         "rmse": jnp.mean(by_state["rmse"]),
@@ -214,7 +213,7 @@ def _averages(totals: dict[str, Array], rows: Array, m: int) -> tuple[dict, dict
         if total in totals:
             by_state[name] = totals[total] / totals[count]
             overall[name] = jnp.sum(totals[total]) / jnp.sum(totals[count])
-    return overall | _normalised(totals, len(totals["squared"]), m), by_state
+    return overall | _normalised(totals, matching), by_state
 
 
 def _is_invertible(cov: Spread, size: int) -> bool:
@@ -226,22 +225,9 @@ def _is_invertible(cov: Spread, size: int) -> bool:
 def _squared_distance(error: Array, cov: Array, used: Bool[Array, " n"]) -> Float[Array, "2"]:
     """`error @ inv(cov) @ error` over the used directions that vary, and their number."""
     cov = jnp.where(used[:, None] & used[None], cov, 0)
-    negligible = 4 * len(error) * epsilon(cov) * jnp.diagonal(cov)
-
-    def eliminate(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, error, total = carry
-        varies = rest[j, j] > negligible[j]
-        precision = jnp.where(varies, 1 / rest[j, j], 0)
-        slope = rest[j] * precision
-        total += jnp.stack([error[j] * precision * error[j], varies.astype(cov.dtype)])
-        return rest - slope[:, None] * rest[j][None], error - slope * error[j], total
-
-    carry = cov, jnp.where(used, error, 0), jnp.zeros(2, cov.dtype)
-    if len(error) > UNROLLED_ROWS:
-        return lax.fori_loop(0, len(error), eliminate, carry)[2]
-    for j in range(len(error)):
-        carry = eliminate(j, carry)
-    return carry[2]
+    whitened, variance = decorrelate(cov, jnp.where(used, error, 0))
+    squares = jnp.where(variance > 0, whitened * (1 / variance) * whitened, 0)
+    return jnp.stack([jnp.sum(squares), jnp.sum(variance > 0, dtype=cov.dtype)])
 
 
 def _gaussian_crps(error: Array, std: Array) -> Array:
@@ -258,9 +244,7 @@ def _lognormal_crps(x: Array, log_error: Array, std: Array) -> Array:
 
 def _fitted_residual(system: System, estimate: Estimate, centre: Array, row: Row) -> Array:
     """The measurements less the outputs at the estimated states and parameters."""
-    tracked = estimate.extras.get("params", {})
-    values = {name: eqx.combine(x.mean, system.params[name]) for name, x in tracked.items()}
-    observation = system.with_params(values).observation(row)
+    observation = at_estimates(system, estimate.extras.get("params", {})).observation(row)
     return observation.residual(observation(centre))
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ...core import Moments, Report
 from ...linalg import (
     Covariance,
     Factor,
@@ -19,11 +20,9 @@ from ...linalg import (
     variances,
     whitened_log_density,
 )
-from ...model import Row, Step, System
-from ...model.leaves import as_count
-from ...model.status import Code, Status, fails, first_failure
-from ..base import Moments, Report
-from ..options import checked_setting
+from ...model import Row, Status, Step, System
+from ...model.leaves import as_count, as_number
+from ...model.status import Code, fails, first_failure
 from ..sampling import draws
 from ..sampling.members import Members, check_start, coloured, first_members
 from ..sampling.motion import moved
@@ -67,7 +66,7 @@ class EnsembleUnknownInput(InputEstimator):
 
     def __init__(self, size: int, unknown: str | Sequence[str], *, inflation: Any = 1.0) -> None:
         self.size = as_count(size, "EnsembleUnknownInput's size", 2)
-        self.inflation = checked_setting(inflation, "EnsembleUnknownInput's inflation", 1)
+        self.inflation = as_number(inflation, "EnsembleUnknownInput's inflation", 1)
         super().__init__(unknown)
 
     @property
@@ -112,9 +111,9 @@ class EnsembleUnknownInput(InputEstimator):
         ).factor()
         linear = observation.tangent(mean, _flat(state.effects))
         cov = add(Factor(deviations.T, self._weights()), _flat(state.effects))
-        response = jnp.concatenate([output_deviations.T, linear.response], axis=1)
+        jacobian = jnp.concatenate([output_deviations.T, linear.jacobian], axis=1)
         seen_noise = noise.only(seen)
-        joint = condition(cov, jnp.where(seen[:, None], response, 0), seen_noise)
+        joint = condition(cov, jnp.where(seen[:, None], jacobian, 0), seen_noise)
         residual = observation.residual(output_mean)
         errors = coloured(noise, draws.centred_normal(key, self.size, len(noise.weights)))
         each = jnp.where(seen[None], residual[None] - output_deviations - errors, 0)
@@ -124,7 +123,7 @@ class EnsembleUnknownInput(InputEstimator):
         report = Report(
             whitened_log_density(joint.whiten(residual), joint.output),
             output_mean,
-            dense((cov.with_columns(response), noise)),
+            dense((cov.with_columns(jacobian), noise)),
             first_failure(linear.status, fails(is_lost, Status.INPUT_NOT_OBSERVABLE)),
         )
         members = mean[None] + jnp.where(jnp.any(seen), self.inflation, 1) * deviations

@@ -2,22 +2,27 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...linalg import Diagonal, condition, divide, exact_matmul, matmul, safe_sqrt
-from ...model import ODE, Row, Step, System
-from ...model.leaves import as_float
-from ...model.noise import as_covariance, checked_covariance
-from ...model.status import Code, Status, fails, first_failure
+from ...core import Estimator, Moments, Report
+from ...linalg import (
+    Diagonal,
+    condition,
+    divide,
+    exact_matmul,
+    matmul,
+    safe_sqrt,
+    value_and_jacobian,
+)
+from ...model import ODE, Row, Status, Step, System
+from ...model.distributions.gaussian import as_covariance, checked_covariance
+from ...model.leaves import as_float, as_number
+from ...model.status import Code, fails, first_failure
 from ...runtime import concrete
-from ..base import Estimator, Moments, Report
-from ..gaussian.correction import Correction
 from ..gaussian.extended import EKF
-from ..gaussian.steps import GaussianState
-from ..options import checked_positive
+from ..gaussian.kalman import GaussianState, Posterior
 
 
 class Observer(Estimator):
@@ -47,7 +52,7 @@ class HInfinity(Observer):
     weight: Float[Array, "..."]
 
     def __init__(self, gamma: Any, *, weight: Any = 1.0) -> None:
-        self.gamma = checked_positive(gamma, "HInfinity's gamma")
+        self.gamma = as_number(gamma, "HInfinity's gamma", 0, ends="(]")
         self.weight = checked_covariance(weight, "HInfinity's weight")
 
     def init(self, system: System, key: Any) -> GaussianState:
@@ -62,14 +67,14 @@ class HInfinity(Observer):
         self, system: System, state: GaussianState, row: Row, key: Any
     ) -> tuple[GaussianState, Report]:
         state, report = EKF().update(system, state, row, None)
-        weight = as_covariance(self.weight, system.n_states, "HInfinity's weight").factor()
+        weight = as_covariance(self.weight, system.space, "HInfinity's weight").factor()
         errors = weight.columns.T * safe_sqrt(weight.weights)[:, None] / self.gamma
         # The weighted error is measured as zero, with a negative variance. The bound can be met
         # while that outweighs the error's own variance.
-        response, against = exact_matmul(errors, state.cov.columns), -jnp.ones(len(errors))
-        joint = condition(state.cov.coordinates(), response, Diagonal(against))
+        jacobian, against = exact_matmul(errors, state.cov.columns), -jnp.ones(len(errors))
+        joint = condition(state.cov.coordinates(), jacobian, Diagonal(against))
         unmet = fails(~jnp.all(joint.output.weights < 0), Status.INFEASIBLE)
-        state = state.corrected(Correction(jnp.zeros_like(state.mean), joint.rest))
+        state = state.given(Posterior(jnp.zeros_like(state.mean), joint.rest))
         return state, Report(
             jnp.zeros(()), report.output_mean, None, first_failure(report.status, unmet)
         )
@@ -134,13 +139,13 @@ class SlidingMode(Observer):
 
     def update(self, system: System, state: Sliding, row: Row, key: Any) -> tuple[Sliding, Report]:
         observation, gain = system.observation(row), _matrix(self.gain, system, "gain")
-        slope, predicted = jax.jacfwd(lambda x: (observation(x),) * 2, has_aux=True)(state.mean)
+        predicted, jacobian = value_and_jacobian(observation, state.mean)
         error = observation.residual(predicted)
         shift = jnp.zeros_like(state.mean)
         if self.linear_gain is not None:
             shift = state.duration * matmul(_matrix(self.linear_gain, system, "linear_gain"), error)
-        left = jnp.where(row.observed, error - matmul(slope, shift), 0)
-        reach = state.duration * jnp.sum(slope * gain.T, axis=1)
+        left = jnp.where(row.observed, error - matmul(jacobian, shift), 0)
+        reach = state.duration * jnp.sum(jacobian * gain.T, axis=1)
         is_wrong_way, reach = jnp.any(row.observed & (reach < 0)), reach + self.boundary
         sliding = jnp.abs(left) <= reach
         push = matmul(gain, jnp.where(sliding, divide(left, reach), jnp.sign(left)))

@@ -13,17 +13,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...core import Estimator, Moments, Report
+from ...core.loop import keys_from, predict_unless_first
+from ...core.trees import taken
 from ...linalg import Diagonal, add, triangularise, variances
-from ...model import ODE, Model, Row, Step, System
+from ...model import ODE, Model, Row, Status, Step, System
 from ...model.leaves import as_count, with_fields
-from ...model.status import Code, Status, fails, first_failure
+from ...model.status import Code, fails, first_failure
 from ...runtime import depends_on
-from ..base import Estimator, Moments, Report
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
 from ..tracking.augmented import Augmented, augment
-from ..tracking.parameter_space import ParameterSpace, as_parameter_names, check_inside_bounds
-from ..trees import taken
-from ..wrapping import empty_row, predict_unless_first
+from ..tracking.parameter_vector import ParameterVector, as_parameter_names, check_inside_bounds
 
 
 class Layout(NamedTuple):
@@ -63,7 +64,7 @@ class InputEstimator(Estimator):
 
     def check(self, system: System) -> None:
         super().check(system)
-        size = self.layout(system).system.space.size
+        size = self.layout(system).system.vector.size
         if size > system.n_outputs:
             raise TypeError(
                 f"{system.n_outputs} outputs cannot determine {size} unknown inputs at each row: "
@@ -71,23 +72,20 @@ class InputEstimator(Estimator):
             )
 
     def layout(self, system: System) -> Layout:
-        space, n = ParameterSpace(system, self.tracked, "unknown"), system.n_states
-        row = empty_row(system)
+        vector, n = ParameterVector(system, self.tracked, "unknown"), system.n_states
+        row = system.empty_row()
 
         def is_read(name: str) -> bool:
             def outputs(part: Array) -> Array:
-                value = space.values(space.start.at[space.slices[name]].set(part))[name]
+                value = vector.values(vector.start.at[vector.slices[name]].set(part))[name]
                 return system.with_params({name: value}).observation(row)(system.prior()[0])
 
-            return depends_on(outputs, space.start[space.slices[name]])[0]
+            return depends_on(outputs, vector.start[vector.slices[name]])[0]
 
-        direct = np.zeros(n + space.size, bool)
-        for name, part in space.slices.items():
+        direct = np.zeros(n + vector.size, bool)
+        for name, part in vector.slices.items():
             direct[n:][part] = is_read(name)
-        still = Diagonal(jnp.zeros(space.size))
-        return Layout(
-            augment(system, space, still, still), direct, ~direct & (np.arange(len(direct)) >= n)
-        )
+        return Layout(augment(system, vector), direct, ~direct & (np.arange(len(direct)) >= n))
 
 
 def _forgotten(
@@ -100,9 +98,9 @@ def _forgotten(
 
 
 class InputState(NamedTuple):
-    """The belief at `row`. The step from there is taken by the next update, which may repeat it."""
+    """The posterior at `row`. The next update takes the step from there, and may repeat it."""
 
-    belief: GaussianState
+    posterior: GaussianState
     row: Row
 
 
@@ -146,12 +144,12 @@ class UnknownInput(InputEstimator):
     def init(self, system: System, key: Any) -> InputState:
         joint, direct, indirect = self.layout(system)
         prior = self.method.init(joint, None)
-        return InputState(_forgotten(prior, direct | indirect, prior.mean), empty_row(system))
+        return InputState(_forgotten(prior, direct | indirect, prior.mean), system.empty_row())
 
     def predict(
         self, system: System, state: InputState, step: Step, key: Any
     ) -> tuple[InputState, Code]:
-        return InputState(state.belief, step.start), jnp.int32(Status.OK)
+        return InputState(state.posterior, step.start), jnp.int32(Status.OK)
 
     def update(
         self, system: System, state: InputState, row: Row, key: Any
@@ -159,27 +157,29 @@ class UnknownInput(InputEstimator):
         layout, step = self.layout(system), Step(state.row, row)
 
         def take(last: GaussianState, _: None) -> tuple[GaussianState, Report]:
-            belief = _forgotten(state.belief, layout.indirect, last.mean)
-            belief, status = predict_unless_first(layout.system, self.method, belief, step, None)
+            posterior = _forgotten(state.posterior, layout.indirect, last.mean)
+            posterior, status = predict_unless_first(
+                layout.system, self.method, posterior, step, keys_from(None)
+            )
             if layout.direct.any():
-                belief = _forgotten(belief, layout.direct, last.mean)
-            belief, report = self.method.update(layout.system, belief, row, None)
-            return belief, with_fields(report, status=first_failure(status, report.status))
+                posterior = _forgotten(posterior, layout.direct, last.mean)
+            posterior, report = self.method.update(layout.system, posterior, row, None)
+            return posterior, report.with_failures(status)
 
-        belief, reports = lax.scan(take, state.belief, None, length=self.iterations)
+        posterior, reports = lax.scan(take, state.posterior, None, length=self.iterations)
         # Only the first pass predicts the outputs without having seen them.
         first, last = taken(reports, 0), taken(reports, -1)
         carried = ~layout.indirect & (~layout.direct | (row.index > 0))
-        was_known = ~jnp.any(jnp.isinf(variances(state.belief.cov)) & carried)
-        is_lost = jnp.any(jnp.isinf(variances(belief.cov)) & layout.expected(row))
+        was_known = ~jnp.any(jnp.isinf(variances(state.posterior.cov)) & carried)
+        is_lost = jnp.any(jnp.isinf(variances(posterior.cov)) & layout.expected(row))
         hidden = fails(was_known & jnp.all(row.observed) & is_lost, Status.INPUT_NOT_OBSERVABLE)
         status = first_failure(first.status, last.status, hidden)
         report = with_fields(first, log_likelihood=last.log_likelihood, status=status)
-        return InputState(belief, row), report
+        return InputState(posterior, row), report
 
     def moments(self, system: System, state: InputState) -> Moments:
         joint = self.layout(system).system
-        return joint.split(self.method.moments(joint, state.belief))
+        return joint.split(self.method.moments(joint, state.posterior))
 
     def is_finite(self, system: System, state: InputState) -> Bool[Array, ""]:
-        return self.method.is_finite(system, state.belief)
+        return self.method.is_finite(system, state.posterior)

@@ -11,16 +11,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import (
-    Diagonal,
-    cancellation,
-    divide,
-    epsilon,
-    graft,
-    matmul,
-    safe_sqrt,
-    whitened_log_density,
-)
+from ... import tolerances as tol
+from ...linalg import Diagonal, divide, matmul, safe_sqrt, whitened_log_density, with_derivative_of
 
 
 class Evidence(NamedTuple):
@@ -28,14 +20,14 @@ class Evidence(NamedTuple):
 
     Attributes:
         deviations: Each member's outputs less their mean.
-        residual: The measurements less that mean.
+        innovation: The measurements less that mean.
         variances: Those of the noise.
         magnitude: The size of the outputs, by which their rounding error is judged.
         perturbations: Each member's draw of the noise, or None for a deterministic update.
     """
 
     deviations: Float[Array, "size m"]
-    residual: Float[Array, " m"]
+    innovation: Float[Array, " m"]
     variances: Float[Array, " m"]
     magnitude: Float[Array, " m"]
     perturbations: Float[Array, "size m"] | None
@@ -43,8 +35,8 @@ class Evidence(NamedTuple):
     @property
     def is_sharp(self) -> Bool[Array, ""]:
         """Whether a sensor is so much better than the forecast that `at_once` would lose digits."""
-        spread = jnp.mean(self.deviations**2, axis=0) * epsilon(self.residual) ** 0.5
-        return jnp.any((spread > self.variances) | ((self.variances == 0) & (self.residual != 0)))
+        spread = jnp.mean(self.deviations**2, axis=0) * tol.HALF_DIGITS(self.innovation)
+        return jnp.any((spread > self.variances) | ((self.variances == 0) & (self.innovation != 0)))
 
 
 class Analysis(NamedTuple):
@@ -83,7 +75,7 @@ class _Spectrum:
         for _ in range(2):
             error = self.matrix - matmul(self.root, self.root)
             self.root += error / (self.roots[:, None] + self.roots[None])
-        self.log_determinant = graft(
+        self.log_determinant = with_derivative_of(
             jnp.sum(jnp.log(self.values)), _Cholesky(self.matrix).log_determinant
         )
 
@@ -92,24 +84,24 @@ class _Spectrum:
         right = matmul(self.basis.T, right)
         value = right / (whole * self.values + root * self.roots)[:, None]
         formula = _Cholesky(whole * self.matrix + root * self.root).solve(right)
-        return matmul(self.basis, graft(value, formula))
+        return matmul(self.basis, with_derivative_of(value, formula))
 
 
 def at_once(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
     """Update the deviations `states` with all outputs together. None may be sharp."""
     (size, count), variances = evidence.deviations.shape, evidence.variances
     scale, whiten = math.sqrt(size - 1), divide(jnp.ones(count), safe_sqrt(variances))
-    outputs, residual = evidence.deviations * whiten[None] / scale, evidence.residual * whiten
+    outputs, innovation = evidence.deviations * whiten[None] / scale, evidence.innovation * whiten
     among_outputs = count <= size
     tall = outputs if among_outputs else outputs.T
     gram = jnp.eye(min(size, count)) + matmul(tall.T, tall)
     solver = _Spectrum(gram) if evidence.perturbations is None else _Cholesky(gram)
 
-    # Either way, a residual moves the states by `reduced(residual) @ gain`.
-    def reduced(residuals: Array) -> Array:
-        return residuals if among_outputs else matmul(residuals, outputs.T)
+    # Either way, an innovation moves the states by `reduced(innovation) @ gain`.
+    def reduced(innovations: Array) -> Array:
+        return innovations if among_outputs else matmul(innovations, outputs.T)
 
-    cross, seen = matmul(outputs.T, states) if among_outputs else states, reduced(residual)
+    cross, seen = matmul(outputs.T, states) if among_outputs else states, reduced(innovation)
     solved = solver.solve(jnp.concatenate([seen[:, None], cross], axis=1))
     squares, gain = matmul(seen, solved[:, 0]), solved[:, 1:] / scale
     if isinstance(solver, _Cholesky):
@@ -120,7 +112,7 @@ def at_once(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
         states = states - matmul(outputs, solver.solve(cross, root=1))
     else:
         states = solver.solve(states, whole=0, root=1)
-    squares = squares if among_outputs else matmul(residual, residual) - squares
+    squares = squares if among_outputs else matmul(innovation, innovation) - squares
     constant = whitened_log_density(jnp.zeros(count), Diagonal(variances))
     return Analysis(
         states + matmul(seen, gain)[None], constant - (squares + solver.log_determinant) / 2
@@ -132,7 +124,7 @@ def one_by_one(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
 
     A deterministic update gives the same mean and covariance, but other members.
     """
-    outputs, residual, variances, magnitude, perturbations = evidence
+    outputs, innovation, variances, magnitude, perturbations = evidence
     (size, count), n = outputs.shape, states.shape[1]
     # The states and outputs are products of a carried basis with fixed readers.
     if size <= n + count:
@@ -140,14 +132,14 @@ def one_by_one(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
     else:
         basis = jnp.concatenate([states, outputs], axis=1)
         state_reader, readers = jnp.eye(n + count, n), jnp.eye(count, n + count, n)
-    residuals = residual[None]
+    innovations = innovation[None]
     if perturbations is not None:
-        residuals = jnp.concatenate([residuals, residuals + perturbations - outputs])
+        innovations = jnp.concatenate([innovations, innovations + perturbations - outputs])
     squared_size = lax.stop_gradient(magnitude**2 + jnp.mean(outputs**2, axis=0))
 
     def take(carry: tuple[Array, Array], output: tuple) -> tuple[tuple[Array, Array], tuple]:
-        (basis, shifts), (reader, residuals, noise, rounding) = carry, output
-        column, left = matmul(basis, reader), residuals - matmul(shifts, reader)
+        (basis, shifts), (reader, innovations, noise, rounding) = carry, output
+        column, left = matmul(basis, reader), innovations - matmul(shifts, reader)
         total = noise + matmul(column, column) / (size - 1)
         total = jnp.where((noise == 0) & (total <= rounding), 0, total)
         gain = divide(matmul(column, basis) / (size - 1), total)
@@ -155,12 +147,12 @@ def one_by_one(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
         basis = basis - share * column[:, None] * gain[None]
         return (basis, shifts + left[:, None] * gain[None]), (left[0], total)
 
-    start = (basis, jnp.zeros((len(residuals), basis.shape[1])))
-    each = (readers, residuals.T, variances, cancellation(states)[0] ** 2 * squared_size)
-    (basis, shifts), (white, totals) = lax.scan(take, start, each)
+    start = (basis, jnp.zeros((len(innovations), basis.shape[1])))
+    each = (readers, innovations.T, variances, tol.CANCELLED_SPREAD(states) ** 2 * squared_size)
+    (basis, shifts), (whitened, totals) = lax.scan(take, start, each)
     if perturbations is None:
         offsets = matmul(basis + shifts, state_reader)
     else:
         offsets = states + matmul(shifts[1:], state_reader)
-    resolution = jnp.sqrt(epsilon(states) * squared_size)
-    return Analysis(offsets, whitened_log_density(white, Diagonal(totals), resolution))
+    tolerance = jnp.sqrt(tol.EPSILON(states) * squared_size)
+    return Analysis(offsets, whitened_log_density(whitened, Diagonal(totals), tolerance))

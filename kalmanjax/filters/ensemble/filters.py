@@ -1,7 +1,7 @@
 """The stochastic ensemble Kalman filter and the ensemble transform Kalman filter."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,40 +9,31 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ... import tolerances as tol
+from ...core import Estimator, Moments, Report, Result, Task
+from ...core.trees import only_if
 from ...linalg import (
     Covariance,
     Diagonal,
     Factor,
-    Marginals,
     Spread,
     dense,
-    epsilon,
     factorise,
     matmul,
     solve_unit_lower,
     triangularise,
     variances,
 )
-from ...model import NonAdditive, Observation, Row, Step, System
-from ...model.leaves import as_choice, as_count, with_fields
-from ...model.maps import noise_status, wrap
-from ...model.status import Code, Status, fails, first_failure
-from ..base import Estimator, Moments, Report
-from ..options import checked_setting
+from ...linalg.factor import Marginals
+from ...model import NonAdditive, Observation, Row, Status, Step, System
+from ...model.leaves import as_choice, as_count, as_number, with_fields
+from ...model.maps.base import noise_status
+from ...model.status import Code, fails, first_failure
 from ..sampling import draws
-from ..sampling.members import (
-    Members,
-    check_start,
-    checked_members,
-    coloured,
-    first_members,
-    in_user_units,
-)
+from ..sampling.members import Members, check_start, checked_members, coloured, first_members
 from ..sampling.motion import moved
 from ..sampling.summaries import centred, predicted_outputs, scatter
 from ..tracking.augmented import own_system
-from ..trees import only_if
-from ..wrapping import empty_row
 from .analysis import Analysis, Evidence, at_once, one_by_one
 from .localisation import Localisation, locally
 from .smoother import Hindsight, looking_back, passed_back
@@ -86,7 +77,7 @@ class EnsembleFilter(Estimator):
                 f"but got {localisation!r}"
             )
         self.size = as_count(size, f"{name}'s size", 2)
-        self.inflation = checked_setting(inflation, f"{name}'s inflation", 1)
+        self.inflation = as_number(inflation, f"{name}'s inflation", 1)
         self.localisation = localisation
         self.members = checked_members(members, self.size, name)
         self.process_noise, self.keep_members = bool(process_noise), bool(keep_members)
@@ -111,7 +102,7 @@ class EnsembleFilter(Estimator):
                 f"the Localisation places {local.n_states} states and {local.n_outputs} outputs, "
                 f"but the model has {states} and {system.n_outputs}"
             )
-        noise = system.observation(empty_row(system)).source_noise(system.prior()[0])
+        noise = system.observation(system.empty_row()).source_noise(system.prior()[0])
         if not (additive and isinstance(noise, Diagonal)):
             raise TypeError(
                 "localisation needs independent, additive measurement noise: give R as a scalar "
@@ -125,11 +116,12 @@ class EnsembleFilter(Estimator):
                 f"but size is {self.size} and there are {system.n_outputs} outputs"
             )
 
-    def for_record(self, system: System, rows: Row) -> Self:
+    def run(self, system: System, task: Task) -> Result:
         stored = sum(n * min(n, self.size) for n in (system.n_states, system.n_outputs))
         is_large = max(system.n_states, system.n_outputs) > self.size
-        is_large = is_large and len(rows.t) * stored > _MOST_STORED
-        return with_fields(self, variances_only=is_large and not self.keep_members)
+        is_large = is_large and len(task.rows.t) * stored > _MOST_STORED
+        sized = with_fields(self, variances_only=is_large and not self.keep_members)
+        return Estimator.run(sized, system, task)
 
     def init(self, system: System, key: PRNGKeyArray) -> EnsembleState:
         return EnsembleState(
@@ -199,7 +191,7 @@ class EnsembleFilter(Estimator):
 
     def moments(self, system: System, state: EnsembleState) -> Moments:
         mean, deviations = centred(state.members)
-        extras = {"members": in_user_units(system, state.members)} if self.keep_members else {}
+        extras = {"members": system.space.constrain(state.members)} if self.keep_members else {}
         return Moments(mean, self._spread(deviations), extras)
 
     def init_for_smoothing(self, system: System, key: PRNGKeyArray) -> EnsembleState:
@@ -229,16 +221,15 @@ class EnsembleFilter(Estimator):
         mean, deviations, noise = predicted_outputs(
             system.observation(step.start), smoothed, None, jax.random.fold_in(key, 1)
         )
-        outputs = Moments(mean, self._spread(deviations, noise))
-        return message, with_fields(moments, extras=moments.extras | {"outputs": outputs})
+        return message, moments.adding(outputs=Moments(mean, self._spread(deviations, noise)))
 
 
 def _size_of_terms(observation: Observation, members: Float[Array, "size n"]) -> Float[Array, " m"]:
     """Roughly how large the terms of each output are, even where they cancel at every member."""
-    x, step = members[0], epsilon(members) ** (1 / 3)
+    x, step = members[0], tol.DIFFERENCE(members)
     irregular = jnp.sin(jnp.arange(1, len(x) + 1, dtype=x.dtype) ** 2)
     moved = x + step * irregular * jnp.max(jnp.abs(members), axis=0)
-    change = wrap(observation(moved) - observation(x), observation.periods)
+    change = observation.space.minus(observation(moved), observation(x))
     return lax.stop_gradient(jnp.where(jnp.isfinite(change), jnp.abs(change) / step, 0))
 
 
@@ -251,17 +242,17 @@ def _evidence(
     terms: Float[Array, " m"],
 ) -> Evidence:
     """The observed outputs, recombined so that their noise is independent."""
-    seen, residual = observation.row.observed, observation.residual(mean)
+    seen, innovation = observation.row.observed, observation.residual(mean)
     deviations = jnp.where(seen[None], deviations, 0)
     magnitude = jnp.where(seen, jnp.abs(lax.stop_gradient(mean)) + terms, 0)
     noise = noise.only(seen)
     if not isinstance(noise, Diagonal):
         noise = triangularise(noise)
-        residual = solve_unit_lower(noise.columns, residual)
+        innovation = solve_unit_lower(noise.columns, innovation)
         deviations = solve_unit_lower(noise.columns, deviations.T).T
         magnitude = matmul(jnp.abs(lax.stop_gradient(noise.columns)), magnitude)
     perturbations = None if white is None else coloured(Diagonal(noise.weights), white)
-    return Evidence(deviations, residual, noise.weights, magnitude, perturbations)
+    return Evidence(deviations, innovation, noise.weights, magnitude, perturbations)
 
 
 class EnKF(EnsembleFilter):

@@ -113,7 +113,9 @@ def locally(
     def update(column: Array, neighbours: Array, tapers: Array) -> Array:
         near = jax.tree.map(lambda array: array[neighbours].T, by_output)
         root = jnp.sqrt(lax.stop_gradient(tapers))
-        near = near._replace(deviations=near.deviations * root[None], residual=near.residual * root)
+        near = near._replace(
+            deviations=near.deviations * root[None], innovation=near.innovation * root
+        )
         return analyse(column[:, None], near).offsets[:, 0]
 
     batches = -(-localisation.neighbours.size * size // _BATCH)

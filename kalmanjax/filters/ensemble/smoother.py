@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...linalg import divide, drop_rounding, epsilon, matmul, safe_sqrt
+from ... import tolerances as tol
+from ...linalg import divide, drop_rounding, matmul, safe_sqrt
 from ..sampling.members import Members
 from ..sampling.summaries import centred
 
@@ -24,7 +25,7 @@ def looking_back(members: Members, later: Hindsight) -> Members:
     mean, forecast = centred(later.forecast)
     spread = safe_sqrt(jnp.mean(lax.stop_gradient(forecast) ** 2, axis=0))
     scale = divide(jnp.ones_like(spread), drop_rounding(spread, jnp.abs(lax.stop_gradient(mean))))
-    inverse = jnp.linalg.pinv(forecast * scale[None], rtol=epsilon(mean) ** 0.5)
+    inverse = jnp.linalg.pinv(forecast * scale[None], rtol=tol.HALF_DIGITS(mean))
     increments, deviations = later.increments * scale[None], centred(members)[1]
     if members.shape[1] > len(members):
         return members + matmul(matmul(increments, inverse), deviations)

@@ -1,37 +1,38 @@
-"""Take counts, heavy tails and censored values into a Gaussian belief, one output at a time."""
+"""Take counts, heavy tails and censored values into a Gaussian posterior, one output at a time."""
 
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ... import tolerances as tol
+from ...core.trees import chosen
 from ...linalg import (
     Diagonal,
     Factor,
     add,
     block_diagonal,
     condition,
-    dense,
-    epsilon,
+    is_zero,
     matmul,
     triangularise,
 )
-from ...linalg.arithmetic import is_zero
-from ...model import Linearisation
-from ...model.families import Family
-from ...model.maps import noise_status
-from ...model.observation import GeneralObservation, log_evidence
-from ...model.status import Code, Status, fails, first_failure
-from ...model.tails import Tilted, truncated
-from ..trees import chosen
-from .correction import Correction, measure, measurement_of
-from .quadrature import derivatives, tilted
+from ...linalg.derivative import derivatives
+from ...model import Linearisation, Observation, Status
+from ...model.distributions.families import Family
+from ...model.distributions.tails import Tilted, truncated
+from ...model.maps.base import noise_status
+from ...model.maps.observation import GeneralObservation, log_evidence
+from ...model.status import Code, fails, first_failure
+from . import kalman
+from .kalman import Measurement, Posterior
+from .quadrature import tilted
+from .rounding import row_rounding
 
 # From a variable's mean, variance, diffuseness and data: what the data makes of it, and the slope
 # of the log likelihood, which moves the mean to first order in a variance of zero.
@@ -52,9 +53,9 @@ def _from_family(
     result = tilted(log_likelihood, mean, variance, family.anchor(y), diffuse)
     # Where the likelihood is nearly flat over the variable, a series has better derivatives.
     change = jnp.abs(result.variance - variance) + result.shift**2
-    slight = ~diffuse & (is_zero(variance) | (change < 1e-3 * variance))
+    slight = ~diffuse & (is_zero(variance) | (change < tol.FLAT_LIKELIHOOD * variance))
     value, slope, bend = derivatives(log_likelihood, jnp.where(slight, mean, family.anchor(y)))
-    flat = slight & (variance * (jnp.abs(bend) + slope**2) < epsilon(mean) ** 0.5)
+    flat = slight & (variance * (jnp.abs(bend) + slope**2) < tol.HALF_DIGITS(mean))
     flat |= slight & is_zero(variance)
     slope, bend = jnp.where(flat, slope, 0), jnp.where(flat, bend, 0)
     series = Tilted(
@@ -63,15 +64,15 @@ def _from_family(
     return chosen(flat, series, result), slope
 
 
-def _take_one(tilt: Tilt, belief: Correction, channel: tuple) -> tuple[Correction, Array]:
-    """Match the moments of `value + response @ z + noise` with those that `tilt` gives it."""
-    used, value, response, noise, *data = channel
-    value, response = jnp.where(used, value, 0), jnp.where(used, response, 0)
-    along = belief.cov.map(response[None]).columns
-    joint = condition(belief.cov, along, Diagonal(noise[None]))
+def _take_one(tilt: Tilt, posterior: Posterior, channel: tuple) -> tuple[Posterior, Array]:
+    """Match the moments of `value + jacobian @ z + noise` with those that `tilt` gives it."""
+    used, value, jacobian, noise, *data = channel
+    value, jacobian = jnp.where(used, value, 0), jnp.where(used, jacobian, 0)
+    along = posterior.cov.map(jacobian[None]).columns
+    joint = condition(posterior.cov, along, Diagonal(noise[None]))
     variance, infinite = joint.output.weights[0], joint.output.diffuse
     diffuse = jnp.array(False) if infinite is None else infinite[0] > 0
-    result, slope = tilt(value + matmul(response, belief.shift), variance, diffuse, *data)
+    result, slope = tilt(value + matmul(jacobian, posterior.mean), variance, diffuse, *data)
     evidence, unconfined = result.log_evidence, diffuse & jnp.isinf(result.variance)
     if infinite is not None:
         # Durbin and Koopman's term; a one-sided likelihood keeps half of a diffuse variable.
@@ -79,43 +80,63 @@ def _take_one(tilt: Tilt, belief: Correction, channel: tuple) -> tuple[Correctio
         evidence = jnp.where(unconfined, -math.log(2), evidence + jnp.where(diffuse, flat, 0))
     moves = used & ~unconfined & (diffuse | ~is_zero(variance))
     spread = Factor(joint.gain, jnp.where(moves, result.variance, 0)[None])
-    moved = Correction(
-        belief.shift + joint.gain[:, 0] * result.shift, triangularise(add(joint.rest, spread))
+    moved = Posterior(
+        posterior.mean + joint.gain[:, 0] * result.shift, triangularise(add(joint.rest, spread))
     )
-    cross = matmul(belief.cov.weigh(belief.cov.columns), along[0])
-    kept = Correction(belief.shift + cross * jnp.where(jnp.isfinite(slope), slope, 0), belief.cov)
-    belief = chosen(moves, moved, kept)
-    return belief, jnp.where(used, evidence, 0)
+    cross = matmul(posterior.cov.weigh(posterior.cov.columns), along[0])
+    kept = Posterior(
+        posterior.mean + cross * jnp.where(jnp.isfinite(slope), slope, 0), posterior.cov
+    )
+    posterior = chosen(moves, moved, kept)
+    return posterior, jnp.where(used, evidence, 0)
 
 
-def absorb_by_channel(
-    belief: Correction,
+def measurement_of(
+    observation: Observation, h: Linearisation, mean: Array, cov: Factor
+) -> Measurement:
+    """The row of `observation`, as linearised about a state with this mean and covariance."""
+    innovation = observation.residual(h.value)
+    rounding = row_rounding(observation, h, innovation, mean, cov)
+    return Measurement(innovation, h.jacobian, h.noise, observation.observed, rounding)
+
+
+def update_for(
+    observation: Observation, h: Linearisation, mean: Array, cov: Factor
+) -> tuple[Callable[[Posterior, Measurement], tuple[Posterior, Array, Code]], Measurement]:
+    """The update that suits the outputs, and `measurement_of` the row to give to it."""
+    measurement = measurement_of(observation, h, mean, cov)
+    if isinstance(observation, GeneralObservation):
+        return functools.partial(_update_by_channel, observation, h, mean), measurement
+    return kalman.update, measurement
+
+
+def _update_by_channel(
     observation: GeneralObservation,
     linear: Linearisation,
-    mean: Float[Array, " n"],
-    cov: Factor,
-) -> tuple[Correction, Float[Array, ""], Code]:
-    """As `absorb`, for the linearisation of `observation.linked()`.
+    mean: Array,
+    posterior: Posterior,
+    measurement: Measurement,
+) -> tuple[Posterior, Float[Array, ""], Code]:
+    """As `kalman.update`, for the linearisation of `observation.linked()`.
 
-    Plain Gaussian entries come first, all at once. Each other entry then changes the belief to
+    Plain Gaussian entries come first, all at once. Each other entry then changes the posterior to
     the Gaussian with the exact mean and covariance.
     """
-    row, size, gaussian = observation.row, len(mean), observation.is_gaussian(mean)
-    measurement = measurement_of(observation, linear, mean, cov)
+    row, size, gaussian = observation.row, len(posterior.mean), observation.is_gaussian(mean)
     if not isinstance(linear.noise, Diagonal):
         # Noise that outputs share joins the state, so that each output can be taken alone.
         shared = triangularise(linear.noise.only(row.observed))
-        belief = Correction(
-            jnp.pad(belief.shift, (0, shared.size)),
-            block_diagonal(belief.cov, shared.coordinates()).factor(),
+        posterior = Posterior(
+            jnp.pad(posterior.mean, (0, shared.size)),
+            block_diagonal(posterior.cov, shared.coordinates()).factor(),
         )
-        response = jnp.concatenate([linear.response, shared.columns], axis=1)
+        jacobian = jnp.concatenate([linear.jacobian, shared.columns], axis=1)
         none = Diagonal(jnp.zeros_like(linear.value))
-        measurement = measurement._replace(response=response, noise=none)
+        measurement = measurement._replace(jacobian=jacobian, noise=none)
     total, status = jnp.zeros((), mean.dtype), jnp.int32(Status.OK)
     if gaussian.any():
         plain = row.observed & gaussian & ~observation.is_censored
-        belief, total, status = measure(belief, measurement._replace(observed=plain))
+        posterior, total, status = kalman.update(posterior, measurement._replace(observed=plain))
 
     y, own = observation.compared(linear.value), observation.own_variances(mean)
     flags = () if row.censored is None else (row.censored,)
@@ -126,9 +147,9 @@ def absorb_by_channel(
     if flags and gaussian.any():
         kinds.append((_censored, np.flatnonzero(gaussian), observation.is_censored, (y, *flags)))
     for tilt, outputs, used, data in kinds:
-        columns = (used, linear.value, measurement.response, measurement.noise.weights, *data)
+        columns = (used, linear.value, measurement.jacobian, measurement.noise.weights, *data)
         channels = tuple(column[outputs] for column in columns)
-        belief, terms = lax.scan(functools.partial(_take_one, tilt), belief, channels)
+        posterior, terms = lax.scan(functools.partial(_take_one, tilt), posterior, channels)
         total = total + jnp.sum(terms)
 
     outside = row.observed & ~gaussian & jnp.isnan(linear.value)
@@ -139,38 +160,7 @@ def absorb_by_channel(
         fails(jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),
         fails(jnp.isnan(total) & ~gaussian.all(), Status.OUTSIDE_FAMILY),
     )
-    if len(belief.shift) > size:
-        cov = triangularise(belief.cov.with_columns(belief.cov.columns[:size]))
-        belief = Correction(belief.shift[:size], cov)
-    return belief, total, status
-
-
-def predicted_outputs(
-    observation: GeneralObservation, linear: Linearisation, mean: Float[Array, " n"], cov: Factor
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """The mean and covariance of the measurements: exact for a log link, else to first order."""
-    spread = dense((cov.with_columns(linear.response), linear.noise))
-    groups = observation.groups(mean)
-    if not groups:
-        return linear.value, spread
-    logged = np.zeros(len(spread), bool)
-    for family, outputs in groups:
-        logged[outputs] = family.link == "log"
-    infinite = jnp.isinf(spread)
-    finite = jnp.where(infinite, 0, spread)
-    centre = linear.value + jnp.where(logged, jnp.diagonal(finite) / 2, 0)
-    value, slope = jax.jvp(
-        lambda at: observation.by_family(mean, lambda f, one: f.unlinked(one), at, at),
-        (centre,),
-        (jnp.ones_like(centre),),
-    )
-    slope, both = jnp.where(logged, value, slope), np.outer(logged, logged)
-    natural = jnp.outer(slope, slope) * jnp.where(both, jnp.expm1(finite * both), finite)
-
-    def expected_variance(family: Family, at: Array, variance: Array, R: Array) -> Array:
-        own, _, bend = derivatives(lambda at: family.variance(at, R), at)
-        return own + jnp.where(bend == 0, 0, bend * variance / 2)
-
-    columns = value, jnp.diagonal(natural), observation.own_variances(mean)
-    own = observation.by_family(mean, expected_variance, jnp.zeros_like(value), *columns)
-    return value, jnp.where(infinite, spread, natural + jnp.diag(own))
+    if len(posterior.mean) > size:
+        cov = triangularise(posterior.cov.with_columns(posterior.cov.columns[:size]))
+        posterior = Posterior(posterior.mean[:size], cov)
+    return posterior, total, status

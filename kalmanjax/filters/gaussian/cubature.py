@@ -11,11 +11,10 @@ from jaxtyping import Array, Float
 from ...linalg import Factor, add, drop_rounding, matmul, triangularise
 from ...model import Linearisation, NoisyMap, System
 from ...model.leaves import as_count, as_number
-from ...runtime import is_traced
 from . import points
+from .filter import IterableFilter
 from .points import PointSet
-from .steps import IterableFilter
-from .unscented import axis_differences, blur, is_resolved, unscented_rule
+from .unscented import axis_differences, difference_rounding, is_resolved, unscented_rule
 
 # NumPy's Gauss-Hermite nodes are not tested beyond this.
 _HIGHEST_ORDER = 100
@@ -24,12 +23,12 @@ _HIGHEST_ORDER = 100
 def point_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor, unit: PointSet) -> Linearisation:
     """Regress the values of `g` on the points. What the regression leaves counts as noise."""
     nodes, weights = (jnp.asarray(part, mean.dtype) for part in unit)
-    resolved = is_resolved(mean, cov.weights)
+    resolved = is_resolved(g.domain.coordinates(mean), cov.weights)
     std = jnp.sqrt(jnp.where(resolved, cov.weights, 1))
     nodes = jnp.where(resolved[None], nodes, 0)
     # Along a column without variance, the probes on its axis give the slope and the curvature.
     axes = axis_differences(g, mean, cov, 1.0, matmul(nodes * std[None], cov.columns.T))
-    centre, values = axes.points.centre, axes.points.values[2 * len(mean) :].T
+    centre, values = g.space.coordinates(axes.points.centre), axes.points.values[2 * cov.size :].T
     changes, magnitude = values - centre[:, None], jnp.abs(lax.stop_gradient(values))
     typical = matmul(magnitude, jnp.abs(lax.stop_gradient(weights)))
     bias = drop_rounding(matmul(changes, weights), typical / 2)
@@ -41,12 +40,13 @@ def point_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor, unit: PointSe
     noise = [triangularise(Factor(left, jnp.where(negative, 0, weights))), axes.points.noise]
     if negative.any():
         noise.append(triangularise(Factor(left[:, negative], -weights[negative])).scaled(-1))
+    bias = bias + jnp.sum(jnp.where(resolved[None], 0, axes.bulges), axis=1)
     return Linearisation(
-        centre + bias + jnp.sum(jnp.where(resolved[None], 0, axes.bulges), axis=1),
-        jnp.where(resolved[None], slopes / std[None], axes.response),
+        g.space.plus(axes.points.centre, bias),
+        jnp.where(resolved[None], slopes / std[None], axes.jacobian),
         add(*noise),
         axes.points.status,
-        blur(mean, 1.0),
+        difference_rounding(cov, 1.0),
     )
 
 
@@ -79,8 +79,8 @@ class CKF(IterableFilter):
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         if self.degree == 3:
             return unscented_rule(g, mean, cov, 1.0, 0.0, 0.0)
-        self._check_size(len(mean))
-        return point_rule(g, mean, cov, points.fifth_degree(len(mean)))
+        self._check_size(cov.size)
+        return point_rule(g, mean, cov, points.fifth_degree(cov.size))
 
 
 class GHKF(IterableFilter):
@@ -114,9 +114,9 @@ class GHKF(IterableFilter):
         self._check_size(system.n_states)
 
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
-        self._check_size(len(mean))
+        self._check_size(cov.size)
         grid = points.sparse_gauss_hermite if self.sparse else points.gauss_hermite
-        return point_rule(g, mean, cov, grid(len(mean), self.order))
+        return point_rule(g, mean, cov, grid(cov.size, self.order))
 
 
 class SimplexUKF(IterableFilter):
@@ -132,13 +132,11 @@ class SimplexUKF(IterableFilter):
     centre_weight: Float[Array, ""]
 
     def __init__(self, centre_weight: Any = 0.0, *, iterations: int = 1) -> None:
-        self.centre_weight = as_number(centre_weight, "SimplexUKF's centre_weight")
+        self.centre_weight = as_number(centre_weight, "SimplexUKF's centre_weight", 0, 1)
         self.iterations = as_count(iterations, "SimplexUKF's iterations")
-        if not is_traced(self.centre_weight) and not 0 <= float(self.centre_weight) < 1:
-            raise ValueError(f"SimplexUKF's centre_weight must be in [0, 1), got {centre_weight}")
 
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
-        size, rest = len(mean), 1 - self.centre_weight
+        size, rest = cov.size, 1 - self.centre_weight
         nodes = np.pad(points.simplex_corners(size), [(1, 0), (0, 0)]) / jnp.sqrt(rest)
         weights = jnp.append(self.centre_weight, jnp.full(size + 1, rest / (size + 1)))
         return point_rule(g, mean, cov, PointSet(nodes, weights))

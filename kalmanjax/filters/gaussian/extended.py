@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from ...linalg import Factor, add, matmul, triangularise
 from ...model import Linearisation, NoisyMap, System
-from ...model.flow import Flow
 from ...model.leaves import as_count
-from .steps import GaussianFilter, IterableFilter
+from ...model.maps.flow import Flow
+from .filter import GaussianFilter, IterableFilter
 
 
 def second_order_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
@@ -50,6 +50,10 @@ class EKF(IterableFilter):
         if order > 2:
             raise ValueError(f"EKF's order must be 1 or 2, but got {order}: for more, use kj.GHKF")
 
+    @property
+    def takes_curved_spaces(self) -> bool:
+        return self.order == 1
+
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         return g.tangent(mean, cov) if self.order == 1 else second_order_rule(g, mean, cov)
 
@@ -62,7 +66,8 @@ class KF(GaussianFilter):
         if not system.is_linear:
             raise TypeError(
                 "KF needs a model that is declared linear: dynamics, observation and any jump "
-                "must be kj.Linear, with no log_states. For this model use kj.EKF() or kj.UKF()."
+                "must be kj.Linear, with every state on its own scale. For this model use kj.EKF() "
+                "or kj.UKF()."
             )
 
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:

@@ -14,8 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg.arithmetic import is_zero
-from ...model.tails import Tilted
+from ... import tolerances as tol
+from ...linalg import is_zero
+from ...linalg.derivative import derivatives
+from ...model.distributions.tails import Tilted
 from ...runtime.tracing import without_derivatives
 
 Scalar = Float[Array, ""]
@@ -42,13 +44,6 @@ def _best(curve: Curve, points: Array) -> tuple[Scalar, Scalar]:
     return points[jnp.argmax(values)], jnp.max(values)
 
 
-def derivatives(curve: Curve, at: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """The value, slope and curvature."""
-    one = jnp.ones_like(at)
-    (value, slope), (_, bend) = jax.jvp(lambda x: jax.jvp(curve, (x,), (one,)), (at,), (one,))
-    return value, slope, bend
-
-
 def _mode(curve: Curve, starts: Array) -> Scalar:
     """Newton's method, taking the best of many lengths of each step."""
 
@@ -58,7 +53,7 @@ def _mode(curve: Curve, starts: Array) -> Scalar:
         step = slope / jnp.abs(bend)
         step = jnp.where(jnp.isfinite(step), step, 0)
         at, reached = _best(curve, at + step * np.array(_STEP_LENGTHS))
-        return at, reached > value + 1e-3, steps + 1
+        return at, reached > value + tol.MODE_GAIN, steps + 1
 
     start = _best(curve, starts)[0], jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_STEPS), climb, start)[0]

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...linalg import Factor, condition, dense, epsilon, exact_matmul, factorise, matmul, safe_sqrt
+from ... import tolerances as tol
+from ...linalg import Factor, condition, dense, exact_matmul, factorise, matmul, safe_sqrt
 
 _MOST_NEWTON_STEPS = 100
 
@@ -33,11 +34,11 @@ class Riccati(NamedTuple):
         """
         fixed: Riccati = lax.stop_gradient(self)
         first = fixed._settled(fixed._stabilising_gain(lax.stop_gradient(scale)))
-        eps = epsilon(first)
+        least = tol.HALF_DIGITS(first)
 
         def is_moving(old: Array, new: Array) -> Bool[Array, ""]:
-            std = safe_sqrt(jnp.abs(jnp.diagonal(new)) + eps**0.5 * jnp.abs(jnp.diagonal(first)))
-            return jnp.any(jnp.abs(new - old) > eps**0.5 * std[:, None] * std[None])
+            std = safe_sqrt(jnp.abs(jnp.diagonal(new)) + least * jnp.abs(jnp.diagonal(first)))
+            return jnp.any(jnp.abs(new - old) > least * std[:, None] * std[None])
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             steps, old, _ = carry
@@ -58,7 +59,9 @@ class Riccati(NamedTuple):
         fixed, predicted = lax.stop_gradient((self, predicted))
         loop = fixed.A - matmul(fixed.A, matmul(fixed.gain(predicted), fixed.H))
         powers = lax.scan(lambda power, _: (matmul(power, power), power), loop, length=30)[1]
-        return 2 ** jnp.sum(jnp.any(jnp.abs(powers) > epsilon(loop), axis=(1, 2)), dtype=jnp.int32)
+        return 2 ** jnp.sum(
+            jnp.any(jnp.abs(powers) > tol.EPSILON(loop), axis=(1, 2)), dtype=jnp.int32
+        )
 
     def _is_slowing(self, old: Array, new: Array) -> Bool[Array, ""]:
         """Whether a variance still halves at each step, as it does on the way to a unit root."""
@@ -67,10 +70,10 @@ class Riccati(NamedTuple):
 
     def _rests_on_rounding(self, predicted: Float[Array, "n n"]) -> Bool[Array, ""]:
         """Whether a slow mode gathers so much of Q's rounding error that it may get no noise."""
-        eps = epsilon(predicted)
-        rounding = self._replace(Q=64 * eps * jnp.diag(jnp.diagonal(self.Q)), R=self.R.scaled(0))
+        noise = jnp.diagonal(self.Q)
+        rounding = self._replace(Q=tol.SOLVE_ROUNDING(noise) * jnp.diag(noise), R=self.R.scaled(0))
         gathered = jnp.diagonal(rounding._settled(self.gain(predicted)))
-        return jnp.any((jnp.diagonal(self.Q) > 0) & (gathered > eps**0.5 * jnp.diagonal(predicted)))
+        return jnp.any((noise > 0) & (gathered > tol.HALF_DIGITS(noise) * jnp.diagonal(predicted)))
 
     def _doublings(self) -> int:
         """Enough for all but the modes that rounding cannot tell from a unit root."""
@@ -86,7 +89,7 @@ class Riccati(NamedTuple):
         gain = matmul(self.A, gain)
         start = (self.A - matmul(gain, self.H), self.Q + dense(self.R.map(gain)))
         (loop, cov), _ = lax.scan(double, start, length=self._doublings())
-        return jnp.where(jnp.all(jnp.abs(loop) < epsilon(cov) ** 2), (cov + cov.T) / 2, jnp.nan)
+        return jnp.where(jnp.all(jnp.abs(loop) < tol.EPSILON(cov) ** 2), (cov + cov.T) / 2, jnp.nan)
 
     def _stabilising_gain(self, scale: Float[Array, " n"]) -> Float[Array, "n m"]:
         """The steady gain of a model with noise everywhere, by the doubling algorithm."""

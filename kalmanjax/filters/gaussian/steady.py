@@ -3,18 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ... import tolerances as tol
+from ...core import Report, Result, Task
 from ...linalg import (
     Conditional,
-    Diagonal,
     Factor,
     all_finite,
     condition,
     dense,
-    epsilon,
     factorise,
     matmul,
     safe_sqrt,
@@ -23,15 +22,12 @@ from ...linalg import (
     whitened_log_density,
 )
 from ...model import ODE, Linear, Row, Status, Step, System
-from ...model.leaves import as_float, with_fields
-from ...model.status import Code, fails, first_failure
-from ...runtime import depends_on, is_traced
-from ..base import Report
-from ..wrapping import empty_row
-from .correction import Correction
+from ...model.leaves import as_number, with_fields
+from ...model.status import Code, fails
+from ...runtime import depends_on
 from .extended import KF
+from .kalman import BackwardKernel, GaussianState, Posterior
 from .riccati import Riccati
-from .steps import GaussianState, Link
 
 
 class Cycle(NamedTuple):
@@ -45,7 +41,7 @@ class Cycle(NamedTuple):
     update: Conditional
     output_cov: Float[Array, "m m"]
     filtered: Factor
-    link: Link | None
+    kernel: BackwardKernel | None
     first_row: Int[Array, ""]
 
 
@@ -64,11 +60,8 @@ class SteadyKF(KF):
     cycle: Cycle | None
 
     def __init__(self, *, gap: Any = None) -> None:
-        self.gap, self.cycle = None if gap is None else as_float(gap, "SteadyKF's gap"), None
-        if self.gap is None or is_traced(self.gap):
-            return
-        if self.gap.ndim or not 0 < np.asarray(self.gap) < np.inf:
-            raise ValueError(f"SteadyKF's gap must be one positive time, but got {gap}")
+        self.gap = None if gap is None else as_number(gap, "SteadyKF's gap", 0, ends="()")
+        self.cycle = None
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -78,20 +71,22 @@ class SteadyKF(KF):
             raise TypeError("SteadyKF takes no cross_cov: use kj.KF()")
 
         def matrices(t: Array, x: Array, u: Array) -> Any:
-            p, functions = (
-                system.params,
-                (system.dynamics.f, system.observation_function, system.jump),
-            )
+            p, dynamics = system.params, system.dynamics
+            functions = dynamics.f, system.observation_function, dynamics.jump
             slopes = [f.matrices(t, u, p, len(x))[0] for f in functions if isinstance(f, Linear)]
             return slopes, system.Q(t, x, u, p), system.R(t, x, u, p)
 
-        row = empty_row(system)
+        row = system.empty_row()
         if any(depends_on(matrices, row.t, jnp.zeros(system.n_states), row.u)):
             raise TypeError(
                 "SteadyKF needs A, H, Q and R that do not depend on t, x or u: use kj.KF()"
             )
 
-    def for_record(self, system: System, rows: Row) -> "SteadyKF":
+    def run(self, system: System, task: Task) -> Result:
+        return KF.run(self.settled(system, task.rows), system, task)
+
+    def settled(self, system: System, rows: Row) -> "SteadyKF":
+        """This filter with the steady cycle for the usual gap of these rows."""
         elapsed = jnp.cumsum(rows.gap)
         first = elapsed[jnp.argmax((elapsed > 0) & ~rows.is_inserted)]
         gap = first if self.gap is None else self.gap
@@ -103,17 +98,16 @@ class SteadyKF(KF):
             raise ValueError(
                 "the steady state of an ODE model depends on the time between rows: pass gap="
             )
-        row = empty_row(system)
+        row = system.empty_row()
         gap = jnp.ones(()) if self.gap is None else self.gap
         return Step(row, with_fields(row, index=row.index + 1, t=gap, gap=gap))
 
     def solution(self, system: System) -> tuple[Riccati, Factor]:
         """The equation, and the steady predicted covariance: NaN if there is none."""
         step, zero = self._step(system), jnp.zeros(system.n_states)
-        unit = Diagonal(jnp.ones_like(zero)).factor()
-        move = system.transition(step).tangent(zero, unit)
-        seen = system.observation(step.end).tangent(zero, unit)
-        equation = Riccati(move.response, dense(move.noise), seen.response, seen.noise.factor())
+        move = system.transition(step).jacobian_at(zero)
+        seen = system.observation(step.end).jacobian_at(zero)
+        equation = Riccati(move.jacobian, dense(move.noise), seen.jacobian, seen.noise.factor())
         prior = variances(system.prior()[1])
         cov = equation.solve(jnp.where((prior > 0) & (prior < jnp.inf), prior, 1))
         factor = triangularise(factorise(cov, approximate=True))
@@ -126,10 +120,10 @@ class SteadyKF(KF):
             predicted = with_fields(predicted, diffuse=zero)
         outputs = predicted.map(equation.H)
         update = condition(predicted.coordinates(), outputs.columns, equation.R)
-        state = GaussianState(zero, predicted, Link(zero, predicted.columns, predicted))
-        state = state.corrected(Correction(zero, update.rest))
-        link = super().predict(system, state, self._step(system), None)[0].link
-        return Cycle(predicted, update, dense((outputs, equation.R)), state.cov, link, first_row)
+        state = GaussianState(zero, predicted, BackwardKernel(zero, predicted.columns, predicted))
+        state = state.given(Posterior(zero, update.rest))
+        kernel = super().predict(system, state, self._step(system), None)[0].kernel
+        return Cycle(predicted, update, dense((outputs, equation.R)), state.cov, kernel, first_row)
 
     def init(self, system: System, key: Any) -> GaussianState:
         steady = self.solution(system)[1] if self.cycle is None else self.cycle.predicted
@@ -149,7 +143,7 @@ class SteadyKF(KF):
 
         def steady() -> tuple[GaussianState, Code]:
             mean, status = system.transition(step).evaluate(state.mean)
-            return GaussianState(mean, cycle.predicted, state.link and cycle.link), status
+            return GaussianState(mean, cycle.predicted, state.kernel and cycle.kernel), status
 
         is_steady = (step.start.index >= cycle.first_row) & _is_settled(state.cov, cycle.filtered)
         if isinstance(system.dynamics, ODE):
@@ -165,8 +159,7 @@ class SteadyKF(KF):
 
         def ordinary() -> tuple[GaussianState, Report]:
             updated, report = KF.update(self, system, state, row, key)
-            status = first_failure(fails(unsolved, Status.NO_STEADY_STATE), report.status)
-            return updated, with_fields(report, status=status)
+            return updated, report.with_failures(fails(unsolved, Status.NO_STEADY_STATE))
 
         if cycle is None:
             return ordinary()
@@ -174,9 +167,9 @@ class SteadyKF(KF):
         def steady() -> tuple[GaussianState, Report]:
             observation, joint = system.observation(row), cycle.update
             output = observation(state.mean)
-            white = joint.whiten(observation.residual(output))
-            updated = state.corrected(Correction(matmul(joint.gain, white), joint.rest))
-            log_likelihood = whitened_log_density(white, joint.output)
+            whitened = joint.whiten(observation.residual(output))
+            updated = state.given(Posterior(matmul(joint.gain, whitened), joint.rest))
+            log_likelihood = whitened_log_density(whitened, joint.output)
             report = Report(log_likelihood, output, cycle.output_cov, jnp.int32(Status.OK))
             return updated._replace(cov=cycle.filtered), report
 
@@ -186,7 +179,7 @@ class SteadyKF(KF):
 
 
 def _is_negligible(change: Array, size: Any) -> Bool[Array, ""]:
-    return jnp.all(jnp.abs(change) <= epsilon(change) ** 0.75 * size)
+    return jnp.all(jnp.abs(change) <= tol.STEADY(change) * size)
 
 
 def _is_settled(cov: Factor, steady: Factor) -> Bool[Array, ""]:

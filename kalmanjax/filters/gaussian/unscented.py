@@ -7,38 +7,40 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Factor, add, drop_rounding, epsilon, safe_sqrt
-from ...model import Linearisation, NoisyMap, Row, System
+from ... import tolerances as tol
+from ...core import Report
+from ...linalg import Factor, add, drop_rounding, safe_sqrt
+from ...model import Linearisation, NoisyMap, Row, Status, System
 from ...model.leaves import as_count, as_float, as_number, with_fields
-from ...model.maps import PointValues
-from ...model.status import Status, fails, first_failure
+from ...model.maps.base import PointValues
+from ...model.status import fails, first_failure
 from ...runtime import is_traced
-from ..base import Report
-from .steps import GaussianState, IterableFilter
+from .filter import IterableFilter
+from .kalman import GaussianState
 
 
 class AxisDifferences(NamedTuple):
     """A map's differences at `sqrt(spread)` standard deviations along each column.
 
     Attributes:
-        response: The central slope along each column.
+        jacobian: The central slope along each column.
         bulges: The mean of the two values along each column, less the value at the centre.
     """
 
     points: PointValues
-    response: Float[Array, "m n"]
+    jacobian: Float[Array, "m n"]
     bulges: Float[Array, "m n"]
 
 
 def is_resolved(mean: Float[Array, " n"], squared: Float[Array, " n"]) -> Bool[Array, " n"]:
     """Whether points at these squared distances differ from the mean by more than rounding."""
     size = jnp.abs(lax.stop_gradient(mean))
-    return squared > (16 * epsilon(mean) * size) ** 2 + jnp.finfo(mean.dtype).tiny ** 0.5
+    return squared > (tol.ROUNDING(mean) * size) ** 2 + tol.ROOT_OF_TINY(mean)
 
 
-def blur(mean: Float[Array, " n"], spread: Float[Array, ""] | float) -> Float[Array, ""]:
-    """A `Linearisation`'s blur, for points at `sqrt(spread)` standard deviations."""
-    return jnp.asarray(16 * epsilon(mean) * (1 + len(mean) / spread), mean.dtype)
+def difference_rounding(cov: Factor, spread: Float[Array, ""] | float) -> Float[Array, ""]:
+    """A `Linearisation`'s rounding, for points at `sqrt(spread)` standard deviations."""
+    return jnp.asarray(tol.ROUNDING(cov.weights) * (1 + cov.size / spread), cov.weights.dtype)
 
 
 def axis_differences(
@@ -52,40 +54,46 @@ def axis_differences(
 
     The values at any `further` offsets come last among the points.
     """
-    squared, size = spread * cov.weights, jnp.abs(lax.stop_gradient(mean))
+    squared, size = spread * cov.weights, jnp.abs(lax.stop_gradient(g.domain.coordinates(mean)))
     # Where the points would coincide, probe at a short distance and scale the bulge back. That
     # leaves the moments as they are, and gives them their derivative by the variance.
-    resolved = is_resolved(mean, squared)
-    probe = epsilon(mean) ** 0.25 * jnp.where(size > epsilon(mean), size, 1)
+    resolved = is_resolved(size, squared)
+    probe = tol.PROBE(mean) * jnp.where(size > tol.EPSILON(mean), size, 1)
     reach = jnp.where(resolved, safe_sqrt(jnp.where(resolved, squared, 1)), probe)
     offsets = (cov.columns * reach[None]).T
     every = [offsets, -offsets] if further is None else [offsets, -offsets, further]
     points = g.at_points(mean, cov, jnp.concatenate(every))
-    centre = points.centre[:, None]
-    ahead, behind = jnp.split(points.values[: 2 * len(mean)].T, 2, axis=1)
+    centre = g.space.coordinates(points.centre)[:, None]
+    ahead, behind = jnp.split(points.values[: 2 * cov.size].T, 2, axis=1)
     usable = resolved[None] | (jnp.isfinite(ahead) & jnp.isfinite(behind))
     ahead, behind = jnp.where(usable, ahead, centre), jnp.where(usable, behind, centre)
     magnitude = lax.stop_gradient(jnp.abs(ahead) + jnp.abs(behind)) / 4
-    response = drop_rounding((ahead - behind) / 2, magnitude / 4) * (1 / reach)[None]
+    jacobian = drop_rounding((ahead - behind) / 2, magnitude / 4) * (1 / reach)[None]
     bulges = drop_rounding((ahead + behind) / 2 - centre, magnitude)
     return AxisDifferences(
-        points, response, bulges * jnp.where(resolved, 1, squared / probe**2)[None]
+        points, jacobian, bulges * jnp.where(resolved, 1, squared / probe**2)[None]
     )
 
 
 def unscented_rule(
     g: NoisyMap, mean: Float[Array, " n"], cov: Factor, alpha: Any, beta: Any, kappa: Any
 ) -> Linearisation:
-    """The unscented transform, arranged so that no weight is negative for `beta, kappa >= 0`."""
-    n = len(mean)
+    """The unscented transform, arranged so that no weight is negative for `beta, kappa >= 0`.
+
+    With the points at `m +- sqrt(s d[j]) L[:, j]` for `s = alpha^2 (n + kappa)`, the mean is
+    `g(m) + sum(bulges) / s`, and the scatter of the bulges adds to the noise.
+    """
+    n = cov.size
     spread = alpha**2 * (n + kappa)
-    points, response, bulges = axis_differences(g, mean, cov, spread)
+    points, jacobian, bulges = axis_differences(g, mean, cov, spread)
     average = jnp.mean(bulges, axis=1, keepdims=True)
     weights = jnp.append(jnp.ones(n) / spread, (n / spread) ** 2 * (beta + alpha**2 * kappa / n))
     residual = Factor(jnp.concatenate([bulges - average, average], axis=1), weights)
-    value = points.centre + average[:, 0] * n / spread
+    value = g.space.plus(points.centre, average[:, 0] * n / spread)
     status = first_failure(fails(spread <= 0, Status.NEGATIVE_VARIANCE), points.status)
-    return Linearisation(value, response, add(residual, points.noise), status, blur(mean, spread))
+    return Linearisation(
+        value, jacobian, add(residual, points.noise), status, difference_rounding(cov, spread)
+    )
 
 
 class UKF(IterableFilter):
@@ -149,7 +157,7 @@ class AdaptiveUKF(UKF):
     ) -> tuple[GaussianState, Report]:
         def attempt(kappa: Array) -> tuple[GaussianState, Report]:
             after, report = UKF.update(with_fields(self, kappa=kappa), system, state, row, key)
-            return after, with_fields(report, extras=report.extras | {"kappa": kappa})
+            return after, report.adding(kappa=kappa)
 
         # Choosing first keeps a failed candidate's NaN out of the derivatives.
         reports = jax.vmap(attempt)(self.kappas)[1]
@@ -169,16 +177,18 @@ class CDKF(IterableFilter):
     step: Float[Array, ""]
 
     def __init__(self, step: Any = 3**0.5, *, iterations: int = 1) -> None:
-        self.step = as_number(step, "CDKF's step")
+        self.step = as_number(step, "CDKF's step", 1)
         self.iterations = as_count(iterations, "CDKF's iterations")
-        if not is_traced(self.step) and float(self.step) < 1:
-            raise ValueError(f"CDKF's step must be at least 1, but got {step}")
 
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         spread = self.step**2
-        points, response, bulges = axis_differences(g, mean, cov, spread)
-        residual = Factor(bulges, jnp.full(len(mean), (spread - 1) / spread**2))
-        value = points.centre + jnp.sum(bulges, axis=1) / spread
+        points, jacobian, bulges = axis_differences(g, mean, cov, spread)
+        residual = Factor(bulges, jnp.full(cov.size, (spread - 1) / spread**2))
+        value = g.space.plus(points.centre, jnp.sum(bulges, axis=1) / spread)
         return Linearisation(
-            value, response, add(residual, points.noise), points.status, blur(mean, spread)
+            value,
+            jacobian,
+            add(residual, points.noise),
+            points.status,
+            difference_rounding(cov, spread),
         )

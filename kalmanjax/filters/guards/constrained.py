@@ -7,15 +7,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Covariance, epsilon, exact_matmul, graft, matmul, safe_sqrt, variances
-from ...model import Row, Step, System
+from ... import tolerances as tol
+from ...core import Estimator, Moments, Report, Wrapper
+from ...linalg import Covariance, exact_matmul, matmul, safe_sqrt, variances, with_derivative_of
+from ...model import Row, Status, Step, System
 from ...model.leaves import as_float, with_fields
-from ...model.status import Status, fails, first_failure
+from ...model.status import fails
 from ...runtime import is_traced
-from ..base import Moments, Report
-from ..forwarding import Forwarding
-from ..gaussian.correction import Correction
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState, Posterior
 from ..tracking.augmented import own_system
 from .projection import Excess, with_equalities, with_inequalities
 from .ranges import Range
@@ -41,15 +41,15 @@ def _checked_rows(A: Any, b: Any, kind: str) -> _Rows | None:
 
 def _excess(rows: _Rows, state: GaussianState) -> Excess:
     A, b = jnp.pad(rows[0], [(0, 0), (0, len(state.mean) - rows[0].shape[1])]), rows[1]
-    size, root = jnp.abs(A), epsilon(A) ** 0.5
+    size, root = jnp.abs(A), tol.HALF_DIGITS(A)
     spread = matmul(size, safe_sqrt(variances(state.cov)))
-    resolution = root * (matmul(size, jnp.abs(state.mean)) + jnp.abs(b) + spread)
-    fixed = 16 * root * (spread + resolution)
-    response = exact_matmul(A, state.cov.columns)
-    return Excess(matmul(A, state.mean) - b, response, *lax.stop_gradient((resolution, fixed)))
+    rounding = root * (matmul(size, jnp.abs(state.mean)) + jnp.abs(b) + spread)
+    fixed = 16 * root * (spread + rounding)
+    jacobian = exact_matmul(A, state.cov.columns)
+    return Excess(matmul(A, state.mean) - b, jacobian, *lax.stop_gradient((rounding, fixed)))
 
 
-class Constrained(Forwarding):
+class Constrained(Wrapper):
     """A Gaussian filter or smoother whose estimates meet bounds and linear constraints.
 
     After each update the mean moves to the most probable point that meets them. An equality also
@@ -66,6 +66,7 @@ class Constrained(Forwarding):
         b_eq: Their right-hand sides.
     """
 
+    method: Estimator
     bounds: Range
     inequalities: _Rows | None
     equalities: _Rows | None
@@ -97,9 +98,10 @@ class Constrained(Forwarding):
         if prior.diffuse is not None:
             raise TypeError("Constrained cannot take a diffuse prior: use a wide, finite variance")
         for name, rows in (("A_ub", self.inequalities), ("A_eq", self.equalities)):
-            if rows is not None and own.state_bounds is not None:
+            if rows is not None and own.space.is_scaled:
                 raise TypeError(
-                    f"{name} is not linear in log_states: use lower=0 in their place, or kj.MHE"
+                    f"{name} is not linear in a positive state's coordinate: use lower=0 "
+                    "in place of that, or kj.MHE"
                 )
             if rows is not None and rows[0].shape[1] != own.n_states:
                 raise ValueError(
@@ -122,38 +124,37 @@ class Constrained(Forwarding):
         return jnp.concatenate([A for A, _ in parts]), jnp.concatenate([b for _, b in parts])
 
     def _projected(
-        self, system: System, state: GaussianState, belief: Correction
-    ) -> tuple[Correction, Bool[Array, ""]]:
-        """`belief` within the constraints, and whether no point of it meets them."""
+        self, system: System, state: GaussianState, posterior: Posterior
+    ) -> tuple[Posterior, Bool[Array, ""]]:
+        """`posterior` within the constraints, and whether no point of it meets them."""
         (lower, upper), rows = self.bounds.box(system), self._inequalities(system)
         infeasible = jnp.any((lower > upper) | jnp.isposinf(lower) | jnp.isneginf(upper))
         if self.equalities is not None:
             excess = _excess(self.equalities, state)
-            belief = with_equalities(belief, excess)
-            infeasible |= jnp.any(jnp.abs(excess.at(belief)) > excess.resolution + excess.fixed)
+            posterior = with_equalities(posterior, excess)
+            infeasible |= jnp.any(jnp.abs(excess.at(posterior)) > excess.rounding + excess.fixed)
         if rows is not None:
             excess = _excess(rows, state)
-            belief = with_inequalities(belief, excess)
-            infeasible |= jnp.any(excess.at(belief) > excess.resolution + excess.fixed)
-        return belief, infeasible
+            posterior = with_inequalities(posterior, excess)
+            infeasible |= jnp.any(excess.at(posterior) > excess.rounding + excess.fixed)
+        return posterior, infeasible
 
     def _clipped(self, system: System, mean: Float[Array, " n"]) -> Float[Array, " n"]:
         """Rounding must not leave a state just outside its bounds, where a root would fail."""
-        return graft(jnp.clip(mean, *self.bounds.box(system)), mean)
+        return with_derivative_of(jnp.clip(mean, *self.bounds.box(system)), mean)
 
     def update(
         self, system: System, state: GaussianState, row: Row, key: Any
     ) -> tuple[GaussianState, Report]:
         state, report = self.method.update(system, state, row, key)
-        belief, infeasible = self._projected(system, state, Correction.none(state.cov))
-        state = state.corrected(belief)
-        status = first_failure(report.status, fails(infeasible, Status.INFEASIBLE))
+        posterior, infeasible = self._projected(system, state, Posterior.before_data(state.cov))
+        state = state.given(posterior)
         state = state._replace(mean=self._clipped(system, state.mean))
-        return state, with_fields(report, status=status)
+        return state, report.with_failures(then=fails(infeasible, Status.INFEASIBLE))
 
     def smooth_step(
-        self, system: System, state: GaussianState, message: Correction, step: Step, key: Any
-    ) -> tuple[Correction, Moments]:
+        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Any
+    ) -> tuple[Posterior, Moments]:
         message = self._projected(system, state, message)[0]
         message, moments = self.method.smooth_step(system, state, message, step, key)
         return message, with_fields(moments, mean=self._clipped(system, moments.mean))

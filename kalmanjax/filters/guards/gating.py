@@ -7,15 +7,14 @@ from jax import lax
 from jax.scipy.special import gammaincc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import cancellation, dense, epsilon, factorise, log_density
-from ...linalg.arithmetic import ROUNDINGS
+from ... import tolerances as tol
+from ...core import Estimator, Moments, Report, Wrapper
+from ...core.wrapper import checked_steerable
+from ...linalg import dense, factorise, log_density
 from ...model import Row, Step, System
 from ...model.leaves import as_number, with_fields
 from ...model.status import Code
 from ...runtime import is_traced
-from ..base import Estimator, Moments, Report
-from ..forwarding import Forwarding
-from ..options import checked_steerable
 
 _NEWTON_STEPS = 4
 
@@ -37,7 +36,7 @@ def _blank(row: Row, rejected: Bool[Array, ""] | bool) -> Row:
     return with_fields(row, y=jnp.where(rejected, jnp.nan, row.y))
 
 
-class _GatedState(NamedTuple):
+class GatedState(NamedTuple):
     inner: Any
     rejected: Bool[Array, ""]
 
@@ -46,7 +45,7 @@ class _GatedState(NamedTuple):
         return Step(_blank(step.start, self.rejected), step.end)
 
 
-class Gated(Forwarding):
+class Gated(Wrapper):
     """Treat a row as missing if its innovation fails a chi-squared test.
 
     The result's `rejected` marks those rows. Each adds to the likelihood the density at the edge
@@ -57,7 +56,10 @@ class Gated(Forwarding):
         level: The share of good rows that pass, from 0.5 up to but not including 1.
     """
 
+    method: Estimator
     level: Float[Array, ""]
+
+    has_state = takes_curved_spaces = True
 
     def __init__(self, method: Estimator, *, level: Any = 0.999) -> None:
         self.method = checked_steerable(method, "Gated's method")
@@ -73,50 +75,43 @@ class Gated(Forwarding):
             )
         self.method.check(system)
 
-    def unwrapped(self, system: System, state: _GatedState) -> tuple[System, Any]:
-        return system, state.inner
+    def first_state(self, system: System, inner: Any) -> GatedState:
+        return GatedState(inner, jnp.array(False))
 
-    def init(self, system: System, key: Any) -> _GatedState:
-        return _GatedState(self.method.init(system, key), jnp.array(False))
-
-    def predict(
-        self, system: System, state: _GatedState, step: Step, key: Any
-    ) -> tuple[_GatedState, Code]:
-        inner, status = self.method.predict(system, state.inner, state.leaving(step), key)
-        return state._replace(inner=inner), status
+    def predict(self, system: System, state: Any, step: Step, key: Any) -> tuple[Any, Code]:
+        return super().predict(system, state, state.leaving(step), key)
 
     def update(
-        self, system: System, state: _GatedState, row: Row, key: Any
-    ) -> tuple[_GatedState, Report]:
+        self, system: System, state: GatedState, row: Row, key: Any
+    ) -> tuple[GatedState, Report]:
         expected = self.method.update(system, state.inner, _blank(row, True), key)[1]
         if expected.output_cov is None:
             raise TypeError(
                 f"Gated needs a covariance, which {type(self.method).__name__} does not give: "
                 "use kj.EKF() or kj.UKF()"
             )
-        cov = dense(expected.output_cov)
-        tested = row.observed & jnp.isfinite(jnp.diagonal(cov))
+        observation, cov = system.observation(row), dense(expected.output_cov)
+        tested = observation.observed & jnp.isfinite(jnp.diagonal(cov))
         tested &= True if row.censored is None else row.censored == 0
-        rounding = cancellation(cov)[0] * jnp.abs(expected.output_mean)
-        varies = tested & (
-            jnp.diagonal(cov) > (ROUNDINGS * epsilon(cov) * expected.output_mean) ** 2
+        least = tol.ROUNDING(cov) * observation.space.coordinates(expected.output_mean)
+        varies, rounding = (
+            tested & (jnp.diagonal(cov) > least**2),
+            observation.rounding(expected.output_mean),
         )
         cov = factorise(jnp.where(jnp.outer(varies, varies), cov, 0), approximate=True)
-        residual = system.observation(row).residual(expected.output_mean)
-        count = jnp.maximum(jnp.sum(tested), 1).astype(residual.dtype)
-        edge = log_density(0 * residual, cov, tested) - chi_squared_quantile(self.level, count) / 2
-        rejected = log_density(residual, cov, tested, rounding) < edge
-        inner, report = self.method.update(system, state.inner, _blank(row, rejected), key)
-        return _GatedState(inner, rejected), with_fields(
-            report,
-            log_likelihood=jnp.where(rejected, edge, report.log_likelihood),
-            extras=report.extras | {"rejected": rejected},
+        innovation = observation.residual(expected.output_mean)
+        count = jnp.maximum(jnp.sum(tested), 1).astype(innovation.dtype)
+        edge = (
+            log_density(0 * innovation, cov, tested) - chi_squared_quantile(self.level, count) / 2
         )
-
-    def init_for_smoothing(self, system: System, key: Any) -> _GatedState:
-        return _GatedState(self.method.init_for_smoothing(system, key), jnp.array(False))
+        rejected = log_density(innovation, cov, tested, rounding) < edge
+        inner, report = self.method.update(system, state.inner, _blank(row, rejected), key)
+        report = with_fields(
+            report, log_likelihood=jnp.where(rejected, edge, report.log_likelihood)
+        )
+        return GatedState(inner, rejected), report.adding(rejected=rejected)
 
     def smooth_step(
-        self, system: System, state: _GatedState, message: Any, step: Step, key: Any
+        self, system: System, state: GatedState, message: Any, step: Step, key: Any
     ) -> tuple[Any, Moments]:
         return self.method.smooth_step(system, state.inner, message, state.leaving(step), key)

@@ -6,38 +6,41 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...linalg import Diagonal, divide, epsilon, exact_matmul, matmul, variances
-from ..gaussian.correction import Correction, Measurement, measure
+from ... import tolerances as tol
+from ...linalg import Diagonal, divide, exact_matmul, matmul, variances
+from ..gaussian import kalman
+from ..gaussian.kalman import Measurement, Posterior
+from ..gaussian.rounding import Rounding
 
 # A constraint is added or dropped at most this many times, on average.
 _CHANGES_EACH = 8
 
 
 class Excess(NamedTuple):
-    """Says that `value + response @ z` is zero, or at most zero, to within `resolution`.
+    """Says that `value + jacobian @ z` is zero, or at most zero, to within `rounding`.
 
     A standard deviation below `fixed` is rounding error, along which nothing can move.
     """
 
     value: Float[Array, " c"]
-    response: Float[Array, "c n"]
-    resolution: Float[Array, " c"]
+    jacobian: Float[Array, "c n"]
+    rounding: Float[Array, " c"]
     fixed: Float[Array, " c"]
 
-    def at(self, belief: Correction) -> Float[Array, " c"]:
-        return self.value + matmul(self.response, belief.shift)
+    def at(self, posterior: Posterior) -> Float[Array, " c"]:
+        return self.value + matmul(self.jacobian, posterior.mean)
 
 
-def with_equalities(belief: Correction, excess: Excess) -> Correction:
-    """The belief given each equality, as if an exact sensor had measured it."""
+def with_equalities(posterior: Posterior, excess: Excess) -> Posterior:
+    """The posterior given each equality, as if an exact sensor had measured it."""
 
-    def take(belief: Correction, one: Excess) -> tuple[Correction, None]:
-        free = variances(belief.cov.map(one.response)) > one.fixed**2
+    def take(posterior: Posterior, one: Excess) -> tuple[Posterior, None]:
+        free = variances(posterior.cov.map(one.jacobian)) > one.fixed**2
         exact = Diagonal(jnp.zeros_like(one.value))
-        known = Measurement(-one.value, one.response, exact, free, one.resolution)
-        return measure(belief, known)[0], None
+        known = Measurement(-one.value, one.jacobian, exact, free, Rounding.of_value(one.rounding))
+        return kalman.update(posterior, known)[0], None
 
-    return lax.scan(take, belief, Excess(*[part[:, None] for part in excess]))[0]
+    return lax.scan(take, posterior, Excess(*[part[:, None] for part in excess]))[0]
 
 
 def _solve_among(active: Array, matrix: Array, right: Array) -> Array:
@@ -70,7 +73,7 @@ def _active_set(correlation: Array, excess: Array, allowed: Array) -> Bool[Array
         relief = _solve_among(now.active, correlation, column)
         unexplained = 1 - matmul(column, relief)
         left = violation(now.multipliers, now.active)[now.entering]
-        full = jnp.where(unexplained > 64 * epsilon(excess), left / unexplained, jnp.inf)
+        full = jnp.where(unexplained > tol.SOLVE_ROUNDING(excess), left / unexplained, jnp.inf)
         room = jnp.where(now.active & (relief > 0), now.multipliers / relief, jnp.inf)
         length, joins = jnp.minimum(full, jnp.min(room)), full <= jnp.min(room)
         stuck = ~jnp.isfinite(length)
@@ -90,15 +93,15 @@ def _active_set(correlation: Array, excess: Array, allowed: Array) -> Bool[Array
     ).active
 
 
-def with_inequalities(belief: Correction, excess: Excess) -> Correction:
-    """The belief with its mean moved to the most probable point that meets the inequalities."""
-    along = exact_matmul(excess.response, belief.cov.columns)
-    weighted = belief.cov.weigh(along)
+def with_inequalities(posterior: Posterior, excess: Excess) -> Posterior:
+    """The posterior with its mean moved to the most probable point that meets the inequalities."""
+    along = exact_matmul(excess.jacobian, posterior.cov.columns)
+    weighted = posterior.cov.weigh(along)
     variance = lax.stop_gradient(jnp.sum(weighted * along, axis=1))
     scale = jnp.where(variance > excess.fixed**2, divide(jnp.ones(()), jnp.sqrt(variance)), 0)
     along, weighted = along * scale[:, None], weighted * scale[:, None]
-    correlation, beyond = matmul(weighted, along.T), excess.at(belief) * scale
-    allowed = excess.resolution * scale * epsilon(scale) ** 0.5 * 16
+    correlation, beyond = matmul(weighted, along.T), excess.at(posterior) * scale
+    allowed = excess.rounding * scale * tol.HALF_DIGITS(scale) * 16
     active = _active_set(*lax.stop_gradient((correlation, beyond, allowed)))
     move = matmul(_solve_among(active, correlation, beyond), weighted)
-    return Correction(belief.shift - matmul(belief.cov.columns, move), belief.cov)
+    return Posterior(posterior.mean - matmul(posterior.cov.columns, move), posterior.cov)

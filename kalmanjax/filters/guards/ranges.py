@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...model import System
+from ...model import Product, System
 from ...model.leaves import as_float
-from ...model.model import unknown_name
 from ...runtime import is_traced
 from ..tracking.augmented import own_system
 
@@ -32,13 +31,15 @@ def _checked_side(value: Any, name: str) -> _Side:
     return side
 
 
-def _entries(side: _Side, names: tuple[str, ...], own: int, fill: float, name: str) -> Array:
-    """A bound for each of `names`. Unless it names them, `side` covers the first `own`."""
+def _entries(side: _Side, space: Product, own: int, fill: float, name: str) -> Array:
+    """A bound for each entry of `space`. Unless it names them, `side` covers the first `own`."""
+    names = space.names
     if isinstance(side, dict):
-        for key in side:
-            if key not in names:
-                raise unknown_name(key, names, name)
-        return jnp.array([side.get(key, fill) for key in names], float)
+        ends = jnp.full(len(names), fill)
+        # An entry's own bound goes before its block's.
+        for key in sorted(side, key=len):
+            ends = jnp.where(space.picked([key], name), side[key], ends)
+        return ends
     if side is not None and side.shape not in ((), (own,)):
         raise ValueError(
             f"{name} has shape {side.shape}: expected a number, or one for each of {names[:own]}"
@@ -80,23 +81,24 @@ class Range(eqx.Module):
     def is_set(self) -> bool:
         return self.lower is not None or self.upper is not None
 
-    def vectors(self, names: tuple[str, ...], own: int) -> tuple[Array, Array]:
+    def vectors(self, space: Product, own: int) -> tuple[Array, Array]:
         return (
-            _entries(self.lower, names, own, -np.inf, self.labels[0]),
-            _entries(self.upper, names, own, np.inf, self.labels[1]),
+            _entries(self.lower, space, own, -np.inf, self.labels[0]),
+            _entries(self.upper, space, own, np.inf, self.labels[1]),
         )
 
     def box(self, system: System) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """As bounds of the states, on the scale on which they are estimated."""
-        lower, upper = self.vectors(system.state_names, own_system(system).n_states)
-        scale = system.state_bounds
-        if scale is None:
+        space = system.space
+        lower, upper = self.vectors(space, own_system(system).n_states)
+        if not space.is_scaled:
             return lower, upper
+        least, greatest = space.ends()
 
         def rescaled(end: Array) -> Array:
-            inside = (scale.lower < end) & (end < scale.upper)
-            free = scale.unconstrain(jnp.where(inside, end, scale.constrain(jnp.zeros_like(end))))
-            return jnp.where(inside, free, jnp.where(end <= scale.lower, -jnp.inf, jnp.inf))
+            inside = (least < end) & (end < greatest)
+            free = space.unconstrain(jnp.where(inside, end, space.constrain(jnp.zeros_like(end))))
+            return jnp.where(inside, free, jnp.where(end <= least, -jnp.inf, jnp.inf))
 
         return rescaled(lower), rescaled(upper)
 

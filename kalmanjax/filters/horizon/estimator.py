@@ -8,20 +8,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Diagonal, Factor, dense, epsilon, graft, matmul, triangularise
-from ...model import Row, Step, System
+from ... import tolerances as tol
+from ...core import Estimator, Moments, Report, Result, Task
+from ...core.trees import chosen, previous, pushed_last, repeated, taken
+from ...linalg import Factor, dense, matmul, triangularise, with_derivative_of
+from ...model import Row, Status, Step, System
 from ...model.functions import Function
 from ...model.leaves import as_count, with_fields
-from ...model.status import Code, Status, fails, first_failure
-from ..base import Estimator, Moments, Report
-from ..gaussian.correction import Correction, absorb, measurement_of
+from ...model.status import Code, fails, first_failure
+from ..gaussian import kalman
+from ..gaussian.channels import measurement_of
 from ..gaussian.extended import EKF
-from ..gaussian.steps import GaussianState
-from ..trees import chosen, previous, pushed_last, repeated, taken
-from ..wrapping import empty_row
+from ..gaussian.kalman import GaussianState, Posterior
 from .limits import Limits
 from .relaxation import Path, relax
-from .window import Stage, accuracy, constrain_window, smooth_window, spread
+from .window import Stage, constrain_window, smooth_window, spread
 
 
 class Window(NamedTuple):
@@ -89,21 +90,20 @@ class MHE(Estimator):
         if self.limits.noise.is_set and system.cross_cov is not None:
             raise TypeError("MHE cannot bound noise that has a cross_cov: drop one of the two")
 
-    def for_record(self, system: System, rows: Row) -> "MHE":
-        if self.keep_window:
-            return self
-        return with_fields(self, horizon=min(self.horizon, len(rows.t) - 1))
+    def run(self, system: System, task: Task) -> Result:
+        horizon = self.horizon if self.keep_window else min(self.horizon, len(task.rows.t) - 1)
+        return Estimator.run(with_fields(self, horizon=horizon), system, task)
 
     def init(self, system: System, key: Any) -> Window:
         prior = EKF().init(system, None)
         guess = jnp.clip(prior.mean, *self.limits.states.box(system))
-        rows, path, arrivals = repeated((empty_row(system), guess, prior), self.horizon + 1)
+        rows, path, arrivals = repeated((system.empty_row(), guess, prior), self.horizon + 1)
         return Window(rows, path, arrivals, prior)
 
     def predict(self, system: System, state: Window, step: Step, key: Any) -> tuple[Window, Code]:
         ahead, status = EKF().predict(system, state.latest, step, None)
         lower, upper = self.limits.states.box(system)
-        # The model may have no value beyond a bound, nor a slope on it.
+        # The model may have no value beyond a bound, nor a jacobian on it.
         guess = jnp.where((lower < ahead.mean) & (ahead.mean < upper), ahead.mean, state.path[-1])
         path, arrivals = pushed_last((state.path, state.arrivals), (guess, ahead))
         return Window(state.rows, path, arrivals, ahead), status
@@ -121,19 +121,17 @@ class MHE(Estimator):
         ends = lower[None], upper[None]
         if system.is_linear and not self.limits.has_functions:
             step, _, status = improve(state.path)
-            path = graft(jnp.clip(state.path + step, *ends), state.path + step)
+            path = with_derivative_of(jnp.clip(state.path + step, *ends), state.path + step)
         else:
             path, status = relax(improve, state.path, ends, self.iterations)
         latest, report = _update_at(system, state.latest, row, path[-1])
         status = first_failure(fails(jnp.any(lower > upper), Status.INFEASIBLE), status)
-        report = with_fields(report, status=first_failure(status, report.status))
-        return Window(rows, path, state.arrivals, latest), report
+        return Window(rows, path, state.arrivals, latest), report.with_failures(status)
 
     def moments(self, system: System, state: Window) -> Moments:
         extras = {}
         if self.keep_window:
-            bounds = system.state_bounds
-            path = state.path if bounds is None else jax.vmap(bounds.constrain)(state.path)
+            path = system.space.constrain(state.path)
             extras["window"] = jnp.where(self._ages(state)[:, None] >= 0, path, jnp.nan)
         return Moments(state.latest.mean, dense(state.latest.cov), extras)
 
@@ -152,22 +150,20 @@ class MHE(Estimator):
 
         def linearise(step: Step, before: Array, x: Array, std: Array, age: Array) -> tuple:
             axes, observation = Factor(identity, std**2), system.observation(step.end)
-            moved, seen = (
-                system.transition(step).tangent(before, axes),
-                observation.tangent(x, axes),
-            )
+            moved = system.transition(step).tangent(before, axes)
+            seen = observation.tangent(x, axes)
             noise = moved.noise.factor()
             # The arrival passes through the fillers unchanged.
-            slope, offset, noise, status = chosen(
+            jacobian, offset, noise, status = chosen(
                 age > 0,
-                (moved.response, moved.value - x, noise, moved.status),
+                (moved.jacobian, moved.value - x, noise, moved.status),
                 (identity, before - x, jax.tree.map(jnp.zeros_like, noise), jnp.int32(0)),
             )
             measured = measurement_of(observation, seen, x, axes)
             measured = measured._replace(observed=measured.observed & (age >= 0))
             equalities = self.limits.equalities(system, step.end, x, age >= 0)
             return (
-                Stage(slope, offset, noise, (measured, *equalities)),
+                Stage(jacobian, offset, noise, (measured, *equalities)),
                 self.limits.margins(system, step.end, x, age >= 0, age > 0),
                 first_failure(status, seen.status),
             )
@@ -189,7 +185,7 @@ class MHE(Estimator):
             status = first_failure(status, jnp.where(is_finite, constrained, 0))
         std = jax.vmap(spread, (0, None))(free.filtered, jnp.eye(n, step.shape[1]))
         size = lax.stop_gradient(jnp.abs(path) + jnp.abs(step[:, :n]))
-        return step[:, :n], std + 64 * epsilon(path) / accuracy(path) * size, status
+        return step[:, :n], std + tol.SOLVE_ROUNDING(path) / tol.HORIZON(path) * size, status
 
 
 def _with_noise_as_state(arrival: GaussianState, stages: Stage) -> tuple[GaussianState, Stage]:
@@ -198,11 +194,11 @@ def _with_noise_as_state(arrival: GaussianState, stages: Stage) -> tuple[Gaussia
 
     def widened(stage: Stage) -> Stage:
         return Stage(
-            jnp.pad(stage.slope, (0, n)),
+            jnp.pad(stage.jacobian, (0, n)),
             jnp.pad(stage.offset, (0, n)),
             stage.noise.with_columns(jnp.tile(stage.noise.columns, (2, 1))),
             tuple(
-                seen._replace(response=jnp.pad(seen.response, [(0, 0), (0, n)]))
+                seen._replace(jacobian=jnp.pad(seen.jacobian, [(0, 0), (0, n)]))
                 for seen in stage.measurements
             ),
         )
@@ -216,18 +212,13 @@ def _update_at(
 ) -> tuple[GaussianState, Report]:
     """The estimate `x`, with the covariance of an EKF update that is linearised there."""
     observation = system.observation(row)
-    axes = Diagonal(jnp.zeros_like(x)).factor()
-    linear = observation.tangent(x, axes)
+    linear = observation.jacobian_at(x, 0.0)
     linear = linear._replace(
-        value=linear.value + matmul(linear.response, ahead.mean - x),
-        response=ahead.cov.map(linear.response).columns,
+        value=linear.value + matmul(linear.jacobian, ahead.mean - x),
+        jacobian=ahead.cov.map(linear.jacobian).columns,
     )
-    correction, log_likelihood, status = absorb(
-        Correction.none(ahead.cov), observation, linear, ahead.mean, ahead.cov
-    )
-    expected = observation.tangent(ahead.mean, ahead.cov)
-    output_cov = dense((ahead.cov.with_columns(expected.response), expected.noise))
-    report = Report(
-        log_likelihood, expected.value, output_cov, first_failure(linear.status, status)
-    )
-    return ahead.corrected(correction)._replace(mean=x), report
+    measurement = measurement_of(observation, linear, ahead.mean, ahead.cov)
+    posterior, log_likelihood, status = kalman.update(Posterior.before_data(ahead.cov), measurement)
+    outputs = observation.moments(observation.tangent(ahead.mean, ahead.cov), ahead.mean, ahead.cov)
+    report = Report(log_likelihood, *outputs, first_failure(linear.status, status))
+    return ahead.given(posterior)._replace(mean=x), report

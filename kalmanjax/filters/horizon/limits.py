@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from ...linalg import Diagonal
+from ...linalg import Diagonal, value_and_jacobian
 from ...model import Row, System
 from ...model.functions import as_vector, held_function
 from ...model.leaves import release
-from ..gaussian.correction import Measurement, resolution
+from ..gaussian.kalman import Measurement
+from ..gaussian.rounding import Rounding, value_rounding
 from ..guards.ranges import Range
 from ..tracking.augmented import as_user_sees, own_system
 from .window import Margins
@@ -49,18 +50,18 @@ class Limits(eqx.Module):
 
         If the noise is bounded, the noise that led to the row follows the change of `x`.
         """
-        n, outputs = system.n_states, system.output_names
+        n = system.n_states
 
         def margins(change: Array) -> tuple[Array, tuple[Array, Array]]:
             moved, every = x + change[:n], jnp.full(n, is_real)
             parts = self.states.margins(moved, self.states.box(system), every)
             if self.noise.is_set:
-                ends = self.noise.vectors(system.state_names, own_system(system).n_states)
+                ends = self.noise.vectors(system.space, own_system(system).n_states)
                 parts += self.noise.margins(change[n:], ends, every & has_noise)
             if self.residuals.is_set:
                 observation = system.observation(row)
                 residual = observation.residual(observation(moved))
-                ends = self.residuals.vectors(outputs, len(outputs))
+                ends = self.residuals.vectors(system.output_space, system.n_outputs)
                 parts += self.residuals.margins(residual, ends, is_real & row.observed)
             if self._inequality is not None:
                 value = -_at_row(self._inequality, "inequality", system, row)(moved)
@@ -71,10 +72,10 @@ class Limits(eqx.Module):
         ranges = (self.states, self.noise, self.residuals)
         if self._inequality is None and not any(each.is_set for each in ranges):
             return None
-        slope, (value, apply) = jax.jacfwd(margins, has_aux=True)(
+        jacobian, (value, apply) = jax.jacfwd(margins, has_aux=True)(
             jnp.zeros(n * (1 + self.noise.is_set))
         )
-        return Margins(value, slope, apply, resolution(value, slope[:, :n], x))
+        return Margins(value, jacobian, apply, value_rounding(value, jacobian[:, :n], x))
 
     def equalities(
         self, system: System, row: Row, x: Array, is_real: Bool[Array, ""]
@@ -83,9 +84,17 @@ class Limits(eqx.Module):
         if self._equality is None:
             return ()
         g = _at_row(self._equality, "equality", system, row)
-        value, slope = g(x), jax.jacfwd(g)(x)
+        value, jacobian = value_and_jacobian(g, x)
         exact, apply = Diagonal(jnp.zeros_like(value)), jnp.full(value.shape, is_real)
-        return (Measurement(-value, slope, exact, apply, resolution(value, slope, x)),)
+        return (
+            Measurement(
+                -value,
+                jacobian,
+                exact,
+                apply,
+                Rounding.of_value(value_rounding(value, jacobian, x)),
+            ),
+        )
 
 
 def _at_row(held: PyTree, name: str, system: System, row: Row) -> Callable[[Array], Array]:

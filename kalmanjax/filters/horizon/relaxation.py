@@ -11,10 +11,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ...linalg import all_finite, divide, graft, matmul
-from ...model.status import Code, Status, fails, first_failure
-from ..trees import chosen
-from .window import accuracy
+from ... import tolerances as tol
+from ...core.trees import chosen
+from ...linalg import all_finite, divide, matmul, with_derivative_of
+from ...model import Status
+from ...model.status import Code, fails, first_failure
 
 Path = Float[Array, "rows n"]
 
@@ -73,9 +74,9 @@ def _with_derivatives(step_for: Callable, operands: Sequence[Array], path: Path)
         path, *operands = primals
         moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
         fixed = lax.stop_gradient(operands)
-        slope, scale = jax.jacfwd(lambda x: step_for(fixed, x)[:2], has_aux=True)(path)
+        jacobian, scale = jax.jacfwd(lambda x: step_for(fixed, x)[:2], has_aux=True)(path)
         scale = jnp.ravel(jnp.where(scale > 0, scale, 1))
-        inverse = jnp.linalg.inv(slope.reshape(path.size, -1) * scale[None] / scale[:, None])
+        inverse = jnp.linalg.inv(jacobian.reshape(path.size, -1) * scale[None] / scale[:, None])
 
         def moved(changed: dict[int, Array]) -> Path:
             def newton(x: Path, _: None) -> tuple[Path, None]:
@@ -83,7 +84,7 @@ def _with_derivatives(step_for: Callable, operands: Sequence[Array], path: Path)
                 return x - (scale * matmul(inverse, jnp.ravel(step) / scale)).reshape(x.shape), None
 
             # Each step makes one more order of derivative exact.
-            return graft(path, lax.scan(newton, path, None, length=2)[0])
+            return with_derivative_of(path, lax.scan(newton, path, None, length=2)[0])
 
         return jax.jvp(moved, ({i: operands[i] for i in moving},), (moving,))
 
@@ -97,7 +98,7 @@ def _iterate(
     ends: tuple[Path, Path],
     iterations: int,
 ) -> tuple[Path, Code]:
-    tolerance = accuracy(start)
+    tolerance = tol.HORIZON(start)
 
     def attempt(carry: tuple[_Progress, Code, Array]) -> tuple[_Progress, Code, Array]:
         now, _, count = carry

@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import Diagonal, Factor, condition, epsilon, exact_matmul, matmul, variances
-from ...model.status import Code, Status, fails
-from ..gaussian.correction import Correction, Measurement, measure
-from ..gaussian.steps import GaussianState, Link
+from ... import tolerances as tol
+from ...linalg import Diagonal, Factor, exact_matmul, matmul, variances
+from ...model import Linearisation, Status
+from ...model.status import Code, fails
+from ..gaussian import kalman
+from ..gaussian.kalman import BackwardKernel, GaussianState, Measurement, Posterior
+from ..gaussian.rounding import Rounding, sensor_rounding
 
 _MOST_ITERATIONS = 100
 # The share of the way to zero that a slack or a multiplier may go in one step.
@@ -23,24 +26,24 @@ _TO_BOUNDARY = 0.995
 
 
 class Stage(NamedTuple):
-    """Says that `x = slope @ previous + offset + noise`, and that `x` is measured."""
+    """Says that `x = jacobian @ previous + offset + noise`, and that `x` is measured."""
 
-    slope: Float[Array, "n n"]
+    jacobian: Float[Array, "n n"]
     offset: Float[Array, " n"]
     noise: Factor
     measurements: tuple[Measurement, ...]
 
 
 class Margins(NamedTuple):
-    """Says that `value + slope @ x >= 0` in the entries that `apply`, to within `resolution`."""
+    """Says that `value + jacobian @ x >= 0` in the entries that `apply`, to within `rounding`."""
 
     value: Float[Array, "*rows c"]
-    slope: Float[Array, "*rows c n"]
+    jacobian: Float[Array, "*rows c n"]
     apply: Bool[Array, "*rows c"]
-    resolution: Float[Array, "*rows c"]
+    rounding: Float[Array, "*rows c"]
 
     def at(self, path: Float[Array, "rows n"]) -> Float[Array, "rows c"]:
-        return self.value + jax.vmap(matmul)(self.slope, path)
+        return self.value + jax.vmap(matmul)(self.jacobian, path)
 
 
 class Solution(NamedTuple):
@@ -51,34 +54,32 @@ class Solution(NamedTuple):
     statuses: tuple[Code, ...]
 
 
-def accuracy(like: Array) -> float:
-    """How near to its optimum a path is brought, in standard deviations."""
-    return epsilon(like) ** 0.4
-
-
 @jax.jit
 def smooth_window(arrival: GaussianState, stages: Stage) -> Solution:
     """The most probable path through the stacked `stages`, from the state before the first."""
 
     def forward(state: GaussianState, stage: Stage) -> tuple[GaussianState, tuple]:
-        response = exact_matmul(stage.slope, state.cov.columns)
-        joint = condition(state.cov.coordinates(), response, stage.noise)
-        mean, cov = matmul(stage.slope, state.mean) + stage.offset, joint.output
-        belief, statuses = Correction.none(cov), []
-        for seen in stage.measurements:
-            seen = seen._replace(
-                residual=seen.residual - matmul(seen.response, mean),
-                response=exact_matmul(seen.response, cov.columns),
+        value, along = (
+            matmul(stage.jacobian, state.mean) + stage.offset,
+            exact_matmul(stage.jacobian, state.cov.columns),
+        )
+        # Any kernel asks the prediction for the next.
+        smoothing = state._replace(kernel=BackwardKernel(value, along, state.cov))
+        state = kalman.predict(smoothing, Linearisation(value, along, stage.noise, jnp.int32(0)))
+        posterior, statuses = Posterior.before_data(state.cov), []
+        for innovation, H, R, observed, rounding in stage.measurements:
+            innovation, H = innovation - matmul(H, state.mean), exact_matmul(H, state.cov.columns)
+            rounding = sensor_rounding(rounding.value, H, state.cov, R)
+            posterior, _, status = kalman.update(
+                posterior, Measurement(innovation, H, R, observed, rounding)
             )
-            belief, _, status = measure(belief, seen.with_floors(cov, seen.noise))
             statuses.append(status)
-        link = Link(jnp.zeros_like(mean), joint.gain, joint.rest)
-        state = GaussianState(mean, cov, link).corrected(belief)
-        return state._replace(link=None), (state, tuple(statuses))
+        state = state.given(posterior)
+        return state._replace(kernel=None), (state, tuple(statuses))
 
     def backward(z: Array, state: GaussianState) -> tuple[Array, Array]:
-        assert state.link is not None
-        earlier = state.link.offset + matmul(state.link.gain, z)
+        assert state.kernel is not None
+        earlier = state.kernel.offset + matmul(state.kernel.gain, z)
         return earlier, state.mean + matmul(state.cov.columns, z)
 
     states, statuses = lax.scan(forward, arrival, stages)[1]
@@ -86,10 +87,10 @@ def smooth_window(arrival: GaussianState, stages: Stage) -> Solution:
     return Solution(path, states.cov, tuple(jnp.max(status) for status in statuses))
 
 
-def spread(cov: Factor, slope: Float[Array, "c n"]) -> Float[Array, " c"]:
-    """The scale of `slope @ x`: its standard deviation, with one for each infinite variance."""
+def spread(cov: Factor, jacobian: Float[Array, "c n"]) -> Float[Array, " c"]:
+    """The scale of `jacobian @ x`: its standard deviation, with one for each infinite variance."""
     weights = cov.weights if cov.diffuse is None else cov.weights + cov.diffuse
-    return jnp.sqrt(variances(lax.stop_gradient(Factor(cov.columns, weights).map(slope))))
+    return jnp.sqrt(variances(lax.stop_gradient(Factor(cov.columns, weights).map(jacobian))))
 
 
 class _Pull(NamedTuple):
@@ -102,7 +103,9 @@ class _Pull(NamedTuple):
 
 def _pulled(arrival: GaussianState, stages: Stage, margins: Margins, pull: _Pull) -> Array:
     residual, noise = pull.target - margins.value, Diagonal(pull.variance)
-    more = Measurement(residual, margins.slope, noise, pull.active, margins.resolution)
+    more = Measurement(
+        residual, margins.jacobian, noise, pull.active, Rounding.of_value(margins.rounding)
+    )
     return smooth_window(arrival, stages._replace(measurements=(*stages.measurements, more))).path
 
 
@@ -126,8 +129,8 @@ def _binding(
     free = jnp.where(movable, free / std, 1)
     worst = jnp.maximum(jnp.max(-free), 1)
     # A slack below the rounding error of its margin would leave its multiplier undetermined.
-    least = 64 * epsilon(free) * (worst + jnp.abs(margins.value) / std)
-    tolerance = accuracy(free) / 10
+    least = tol.SOLVE_ROUNDING(free) * (worst + jnp.abs(margins.value) / std)
+    tolerance = tol.HORIZON(free) / 10
 
     def is_solved(now: _Iterate) -> Array:
         decided = jnp.minimum(now.slack, now.multiplier) <= tolerance + 4 * least
@@ -167,9 +170,9 @@ def constrain_window(
     arrival: GaussianState, stages: Stage, margins: Margins, free: Solution
 ) -> tuple[Float[Array, "rows n"], Code]:
     """The most probable path within the `margins`, given the solution without them."""
-    std = jax.vmap(spread)(free.filtered, margins.slope)
+    std = jax.vmap(spread)(free.filtered, margins.jacobian)
     fixed = lax.stop_gradient((arrival, stages, margins, margins.at(free.path), std))
     pull, solved = _binding(*fixed)
     path = _pulled(arrival, stages, margins, pull)
-    met = margins.at(path) >= -(accuracy(path) ** 0.5 * std + margins.resolution)
+    met = margins.at(path) >= -(tol.HORIZON(path) ** 0.5 * std + margins.rounding)
     return path, fails(~solved | jnp.any(margins.apply & ~met), Status.INFEASIBLE)

@@ -5,15 +5,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...linalg import Diagonal, variances
+from ...linalg import variances
 from ...model import Row, Step, System
 from ..tracking.augmented import Augmented, augment
 from ..tracking.noise_free import follow_record
-from ..tracking.parameter_space import ParameterSpace
+from ..tracking.parameter_vector import ParameterVector
 
 
 class Curve:
-    """A vector `theta` holds the state at the first row, then the parameters in `space`.
+    """A vector `theta` holds the state at the first row, then the parameters in `vector`.
 
     Attributes:
         start: The model's own `theta`.
@@ -28,23 +28,19 @@ class Curve:
                 for name, value in system.params.items()
                 if any(map(eqx.is_inexact_array, jax.tree.leaves(value)))
             )
-        self.system, self.space = system, ParameterSpace(system, free, "Jackknife's free")
+        self.system, self.vector = system, ParameterVector(system, free, "Jackknife's free")
         mean, cov = system.prior()
-        self.start, self.known = jnp.concatenate([mean, self.space.start]), variances(cov) == 0
-        still = Diagonal(jnp.zeros(self.space.size))
-        self.joint: Augmented = augment(system, self.space, still, still)
+        self.start, self.known = jnp.concatenate([mean, self.vector.start]), variances(cov) == 0
+        self.joint: Augmented = augment(system, self.vector)
 
     @property
     def is_bounded(self) -> Bool[Array, " k"]:
-        """Which entries of `theta` are on a log or logit scale."""
-        bounds = self.joint.state_bounds
-        if bounds is None:
-            return jnp.zeros(len(self.start), bool)
-        return jnp.isfinite(bounds.lower) | jnp.isfinite(bounds.upper)
+        """Which entries of `theta` have a bound in the user's units."""
+        return jnp.isfinite(jnp.stack(self.joint.space.ends())).any(axis=0)
 
     def _split(self, z: Float[Array, " k"]) -> tuple[System, Float[Array, " n"]]:
         n = self.system.n_states
-        return self.system.with_params(self.space.values(z[n:])), z[:n]
+        return self.system.with_params(self.vector.values(z[n:])), z[:n]
 
     def advance(self, z: Float[Array, " k"], step: Step) -> Float[Array, " k"]:
         system, x = self._split(z)

@@ -11,18 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...core import Estimator, Moments, Report, Result, Task
+from ...core.estimator import WholeRecord, cannot_stream
+from ...core.trees import chosen
+from ...core.wrapper import checked_estimator, key_of
 from ...linalg import Diagonal, all_finite, block_diagonal, dense, safe_sqrt, variances
-from ...model import Model, Row, Step, System
-from ...model.leaves import as_count, with_fields
-from ...model.status import Code, Status, first_failure
+from ...model import Model, Row, Status, Step, System
+from ...model.leaves import as_count, as_number, with_fields
+from ...model.status import Code, first_failure
 from ...runtime import concrete
-from ..base import Estimator, Moments, Report
-from ..options import checked_estimator, checked_positive
 from ..tracking.augmented import augment
 from ..tracking.joint import Joint
-from ..tracking.parameter_space import as_parameter_names, check_inside_bounds
-from ..trees import chosen
-from ..wrapping import needs_record, subkey, with_output_noise
+from ..tracking.parameter_vector import as_parameter_names, check_inside_bounds
 from .curve import Curve
 from .resampling import Knowledge, Resampling
 
@@ -45,7 +45,7 @@ class JackknifeState(NamedTuple):
     later: Any
 
 
-class Jackknife(Estimator):
+class Jackknife(WholeRecord):
     """The adaptive jackknife filter of Busch and Moehlis, which needs neither `Q` nor `R`.
 
     It fits the noise-free model, by least squares, to random subsets of the rows so far. Their
@@ -79,11 +79,9 @@ class Jackknife(Estimator):
     resampling: Resampling
     hand_over: Estimator | None
     tolerance: Float[Array, ""]
-    record: Row | None
+    rows: Row | None
     free: tuple[str, ...] | None = eqx.field(static=True)
     patience: int = eqx.field(static=True)
-
-    _fits_record = True
 
     def __init__(
         self,
@@ -116,8 +114,8 @@ class Jackknife(Estimator):
         self.hand_over = (
             None if hand_over is None else checked_estimator(hand_over, "Jackknife's hand_over")
         )
-        self.tolerance = checked_positive(tolerance, "Jackknife's tolerance")
-        self.patience, self.record = as_count(patience, "Jackknife's patience"), None
+        self.tolerance = as_number(tolerance, "Jackknife's tolerance", 0, ends="(]")
+        self.patience, self.rows = as_count(patience, "Jackknife's patience"), None
 
     @property
     def is_random(self) -> bool:
@@ -147,24 +145,24 @@ class Jackknife(Estimator):
         if self.hand_over is not None:
             if system.cross_cov is not None:
                 raise TypeError("Jackknife replaces R, so it cannot hand over a cross_cov: drop it")
-            if set(self._successor.tracked) & set(curve.space.names):
+            if set(self._successor.tracked) & set(curve.vector.names):
                 raise TypeError(
                     "Jackknife hands its parameters over as states: give hand_over a filter such "
                     "as kj.UKF(), or a kj.Joint around one"
                 )
             self._successor.check(self._later_system(curve, self.resampling.init(curve)))
 
-    def for_record(self, system: System, rows: Row) -> "Jackknife":
-        if len(rows.t) < self.resampling.burn_in:
+    def run(self, system: System, task: Task) -> Result:
+        if len(task.rows.t) < self.resampling.burn_in:
             raise ValueError(
-                f"the data has {len(rows.t)} rows, but Jackknife's burn_in is "
+                f"the data has {len(task.rows.t)} rows, but Jackknife's burn_in is "
                 f"{self.resampling.burn_in}: lower it"
             )
-        return with_fields(self, record=rows)
+        return Estimator.run(with_fields(self, rows=task.rows), system, task)
 
     def init(self, system: System, key: Any) -> JackknifeState:
-        if self.record is None:
-            raise needs_record(self)
+        if self.rows is None:
+            raise cannot_stream(self)
         curve = Curve(system, self.free)
         known = self.resampling.init(curve)
         watch = Watch(jnp.zeros(len(curve.start) + system.n_outputs), jnp.int32(0))
@@ -186,7 +184,7 @@ class Jackknife(Estimator):
                 self._later_system(curve, state.known),
                 state.later,
                 rows,
-                subkey(method, key, _FILTER),
+                key_of(method, key, _FILTER),
             )
             return state._replace(later=later), status
 
@@ -195,7 +193,7 @@ class Jackknife(Estimator):
     def update(
         self, system: System, state: JackknifeState, row: Row, key: Any
     ) -> tuple[JackknifeState, Report]:
-        assert self.record is not None
+        assert self.rows is not None
         curve = Curve(system, self.free)
         report = self._prediction(curve, state.known, row)
         if self.hand_over is not None:
@@ -205,11 +203,10 @@ class Jackknife(Estimator):
                 lambda: (state, report),
             )
         known, status = self.resampling.update(
-            curve, state.known, self.record, row, jax.random.fold_in(key, _SUBSETS), state.since < 0
+            curve, state.known, self.rows, row, jax.random.fold_in(key, _SUBSETS), state.since < 0
         )
         watch = chosen(known.taken > state.known.taken, self._watched(state, known), state.watch)
-        report = with_fields(report, status=first_failure(report.status, status))
-        return state._replace(known=known, watch=watch), report
+        return state._replace(known=known, watch=watch), report.with_failures(then=status)
 
     def moments(self, system: System, state: JackknifeState) -> Moments:
         curve, known, resampling = Curve(system, self.free), state.known, self.resampling
@@ -241,7 +238,7 @@ class Jackknife(Estimator):
     def _prediction(self, curve: Curve, known: Knowledge, row: Row) -> Report:
         cov = self.resampling.cov(known)
         linear = curve.joint.observation(row).tangent(known.mean, cov)
-        spread = dense((cov.with_columns(linear.response), self.resampling.R(known)))
+        spread = dense((cov.with_columns(linear.jacobian), self.resampling.R(known)))
         unknown = jnp.where(self.resampling.has_begun(known), 0, jnp.inf)
         spread = spread + jnp.diag(jnp.full(len(spread), unknown))
         return Report(jnp.zeros(()), linear.value + known.statistics.bias, spread, jnp.int32(0))
@@ -264,29 +261,28 @@ class Jackknife(Estimator):
 
     def _later_system(self, curve: Curve, known: Knowledge) -> System:
         """The system of the filter that takes over. Its prior is the jackknife's estimate."""
-        system, space = curve.joint, curve.space
+        system, vector = curve.joint, curve.vector
         if isinstance(self.hand_over, Joint):
             walks = self.hand_over.track
-            if not set(walks) <= set(space.names):
+            if not set(walks) <= set(vector.names):
                 raise ValueError(
-                    f"hand_over tracks {list(walks)}, but Jackknife fits only {list(space.names)}"
+                    f"hand_over tracks {list(walks)}, but Jackknife fits only {list(vector.names)}"
                 )
-            sizes = {name: part.stop - part.start for name, part in space.slices.items()}
             drift = block_diagonal(
                 *[
                     walks[name].covariances(name, n)[1] if name in walks else Diagonal(jnp.zeros(n))
-                    for name, n in sizes.items()
+                    for name, n in vector.sizes.items()
                 ]
             )
-            system = augment(curve.system, space, drift, drift)
-        system = with_output_noise(system, self.resampling.R(known))
+            system = augment(curve.system, vector, drift, drift)
+        system = system.with_output_noise(self.resampling.R(known))
         return dataclasses.replace(
             system, prior_function=lambda p: (known.mean, self.resampling.cov(known))
         )
 
     def _start_later(self, curve: Curve, known: Knowledge, key: Any) -> Any:
         method = self._successor
-        return method.init(self._later_system(curve, known), subkey(method, key, _START))
+        return method.init(self._later_system(curve, known), key_of(method, key, _START))
 
     def _update_later(
         self, curve: Curve, state: JackknifeState, row: Row, key: Any
@@ -300,7 +296,7 @@ class Jackknife(Estimator):
             self._later_system(curve, known),
             later,
             _as_handed(state, row),
-            subkey(method, key, _FILTER),
+            key_of(method, key, _FILTER),
         )
         return state._replace(later=later), Report(
             jnp.zeros(()),

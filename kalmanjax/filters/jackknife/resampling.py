@@ -8,14 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...linalg import Factor, all_finite, dense, divide, factorise, matmul, triangularise
-from ...model import ODE, Row, Step
-from ...model.status import Code, Status, fails, first_failure
+from ... import tolerances as tol
+from ...core.trees import chosen, taken
+from ...linalg import (
+    Factor,
+    all_finite,
+    dense,
+    divide,
+    factorise,
+    matmul,
+    triangularise,
+    value_and_jacobian,
+)
+from ...model import Row, Status, Step
+from ...model.dynamics.kinds import noise_time
+from ...model.status import Code, fails, first_failure
 from ...runtime import differentiable_loops
-from ..gaussian.correction import Correction, absorb
-from ..gaussian.steps import GaussianState
-from ..trees import chosen, taken
-from ..wrapping import with_output_noise
+from ..gaussian.extended import EKF
+from ..gaussian.kalman import GaussianState
 from .curve import Curve
 from .statistics import Statistics, summarise
 from .subsets import Fitted, draw_subsets, fit_subset, reach, undetermined
@@ -27,7 +37,7 @@ class Knowledge(NamedTuple):
     Attributes:
         taken: The rows so far that hold a measurement.
         mean: The state at the present row, then the parameters.
-        slope: Its derivative by `theta`.
+        jacobian: Its derivative by `theta`.
         normal: The normal matrix of one fit, which shows what the data cannot determine.
         escaped: The entries of `theta` that most fits drove to the end of their range.
         excess: The sum of what the states' covariance exceeded a noise-free Kalman filter's by.
@@ -37,7 +47,7 @@ class Knowledge(NamedTuple):
     statistics: Statistics
     taken: Int[Array, ""]
     mean: Float[Array, " k"]
-    slope: Float[Array, "k k"]
+    jacobian: Float[Array, "k k"]
     normal: Float[Array, "k k"]
     escaped: Bool[Array, " k"]
     excess: Float[Array, "n n"]
@@ -61,19 +71,16 @@ class Resampling(eqx.Module):
         return Knowledge(statistics, jnp.int32(0), curve.start, jnp.eye(k), square, *none)
 
     def predict(self, curve: Curve, known: Knowledge, step: Step) -> Knowledge:
-        slope, mean = jax.jacfwd(lambda z: (curve.advance(z, step),) * 2, has_aux=True)(known.mean)
+        mean, jacobian = value_and_jacobian(lambda z: curve.advance(z, step), known.mean)
         # The first guess may blow up, which says nothing about the fits to come.
-        mean, slope = chosen(
-            self.has_begun(known) | all_finite((mean, slope)),
-            (mean, matmul(slope, known.slope)),
-            (known.mean, known.slope),
+        mean, jacobian = chosen(
+            self.has_begun(known) | all_finite((mean, jacobian)),
+            (mean, matmul(jacobian, known.jacobian)),
+            (known.mean, known.jacobian),
         )
-        dynamics = curve.system.dynamics
-        passed = step.end.gap if isinstance(dynamics, ODE) else jnp.ones(())
-        if isinstance(dynamics, ODE) and dynamics.noise == "step":
-            passed = (passed > 0).astype(float)
+        passed = noise_time(curve.system.dynamics, step.end.gap)
         elapsed = known.elapsed + jnp.where(self.has_begun(known), passed, 0)
-        return known._replace(mean=mean, slope=slope, elapsed=elapsed)
+        return known._replace(mean=mean, jacobian=jacobian, elapsed=elapsed)
 
     def has_begun(self, known: Knowledge) -> Bool[Array, ""]:
         return known.taken >= self.burn_in
@@ -81,12 +88,12 @@ class Resampling(eqx.Module):
     def cov(self, known: Knowledge) -> Factor:
         """The covariance of `known.mean`, in what the data determine."""
         cov = known.statistics.cov(known.taken, self.subset_size)
-        return triangularise(factorise(cov, approximate=True).map(known.slope))
+        return triangularise(factorise(cov, approximate=True).map(known.jacobian))
 
     def is_unknown(self, known: Knowledge) -> Bool[Array, " k"]:
         """The entries of `known.mean` that the data do not determine."""
-        normal, slope = lax.stop_gradient((known.normal, known.slope))
-        return ~self.has_begun(known) | known.escaped | undetermined(normal, slope)
+        normal, jacobian = lax.stop_gradient((known.normal, known.jacobian))
+        return ~self.has_begun(known) | known.escaped | undetermined(normal, jacobian)
 
     def R(self, known: Knowledge) -> Factor:
         return known.statistics.R(known.taken, self.subset_size)
@@ -147,14 +154,16 @@ class Resampling(eqx.Module):
         new = summarise(fits.theta, errors, inside, observed, usable)
         share = self.subset_size / known.taken.astype(float)
         statistics = chosen(blends, known.statistics.blended(new, share), new)
-        slope, mean = jax.jacfwd(lambda x: (curve.follow(x, rows, last)[0],) * 2, has_aux=True)(
-            statistics.theta
+        mean, jacobian = value_and_jacobian(
+            lambda x: curve.follow(x, rows, last)[0], statistics.theta
         )
-        at_end = (fits.theta <= ends[0][None] + 1e-3) | (fits.theta >= ends[1][None] - 1e-3)
+        at_end = (fits.theta <= ends[0][None] + tol.AT_END) | (
+            fits.theta >= ends[1][None] - tol.AT_END
+        )
         known = known._replace(
             statistics=statistics,
             mean=mean,
-            slope=slope,
+            jacobian=jacobian,
             normal=fits.normal[jnp.argmax(usable)],
             escaped=2 * jnp.sum(at_end, axis=0) > self.subsets,
         )
@@ -166,10 +175,8 @@ class Resampling(eqx.Module):
     def _excess(self, curve: Curve, before: Knowledge, after: Knowledge, row: Row) -> Array:
         """The states' covariance, less what a Kalman update without process noise would leave."""
         ahead, n = GaussianState(before.mean, self.cov(before)), curve.system.n_states
-        observation = with_output_noise(curve.joint, self.R(after)).observation(row)
-        linear = observation.tangent(ahead.mean, ahead.cov)
-        correction = absorb(Correction.none(ahead.cov), observation, linear, *ahead[:2])[0]
-        return (dense(self.cov(after)) - dense(ahead.corrected(correction).cov))[:n, :n]
+        updated = EKF().update(curve.joint.with_output_noise(self.R(after)), ahead, row, None)[0]
+        return (dense(self.cov(after)) - dense(updated.cov))[:n, :n]
 
     def Q(self, known: Knowledge) -> Float[Array, "n n"]:
         return dense(factorise(divide(known.excess, known.elapsed), approximate=True))

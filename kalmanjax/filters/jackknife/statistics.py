@@ -6,10 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ... import tolerances as tol
 from ...linalg import Factor, divide, factorise, matmul
-
-# No variance in R is put below this share of the left-out residuals' mean square.
-_LEAST_SHARE = 1e-3
 
 
 class Statistics(NamedTuple):
@@ -42,7 +40,7 @@ class Statistics(NamedTuple):
     def R(self, rows: Array | int, size: int) -> Factor:
         """The measurement noise: the left-out error, less that of a fit to `size` rows."""
         R = self.squares - self.output_cov * rows / size
-        lacking = jnp.maximum(_LEAST_SHARE * jnp.diagonal(self.squares) - jnp.diagonal(R), 0)
+        lacking = jnp.maximum(tol.LEAST_NOISE * jnp.diagonal(self.squares) - jnp.diagonal(R), 0)
         return factorise(R + jnp.diag(lacking), approximate=True)
 
 

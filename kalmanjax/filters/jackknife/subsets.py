@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...linalg import all_finite, epsilon, matmul
-from ..trees import chosen
+from ... import tolerances as tol
+from ...core.trees import chosen
+from ...linalg import all_finite, matmul, value_and_jacobian
 
-# On a log or logit scale the data may pull an entry to infinity, from where no step returns. So it
+# The data may pull a bounded entry's coordinate to infinity, from where no step returns. So it
 # moves this far in one step at most, and this far from the model's value: a factor of a million.
 _LONGEST_STEP, _FARTHEST = 1.0, 14.0
 
@@ -35,10 +36,6 @@ class Fitted(NamedTuple):
     cost: Float[Array, ""]
     gradient: Float[Array, " k"]
     normal: Float[Array, "k k"]
-
-
-def _least_damping(like: Array) -> float:
-    return 64 * epsilon(like)
 
 
 def _scaled(normal: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
@@ -75,10 +72,10 @@ def fit_subset(
 ) -> tuple[Fitted, Bool[Array, ""]]:
     """Minimise the weighted squares within `ends`, and say whether that converged."""
     longest = jnp.where(jnp.isfinite(ends[0]), _LONGEST_STEP, jnp.inf)
-    tolerance, least_damping = epsilon(start) ** 0.5, _least_damping(start)
+    tolerance, least_damping = tol.HALF_DIGITS(start), tol.SOLVE_ROUNDING(start)
 
     def evaluate(theta: Array) -> Fitted:
-        slopes, errors = jax.jacfwd(lambda x: (jnp.ravel(residuals(x)),) * 2, has_aux=True)(theta)
+        errors, slopes = value_and_jacobian(lambda x: jnp.ravel(residuals(x)), theta)
         weighted = slopes.T * jnp.ravel(weights)[None]
         cost = matmul(errors * jnp.ravel(weights), errors)
         return Fitted(theta, cost, matmul(weighted, errors), matmul(weighted, slopes))
@@ -108,7 +105,7 @@ def fit_subset(
 
 def undetermined(normal: Float[Array, "k k"], slopes: Float[Array, "q k"]) -> Bool[Array, " q"]:
     """Which of the quantities with these slopes can change without changing the fit."""
-    (normal, scale), damping = _scaled(normal), _least_damping(normal)
+    (normal, scale), damping = _scaled(normal), tol.SOLVE_ROUNDING(normal)
     slopes = slopes.T / scale[:, None]
     unseen = damping * jnp.linalg.solve(normal + damping * jnp.eye(len(scale)), slopes)
     return jnp.sum(slopes * unseen, axis=0) > 0.05 * jnp.sum(slopes**2, axis=0)

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ... import tolerances as tol
+from ...core import Moments, Report
 from ...linalg import Factor, dense, triangularise
-from ...model import System
+from ...model import Product, Status, System
 from ...model.leaves import as_float
-from ...model.status import Code, Status
+from ...model.status import Code
 from ...runtime import concrete
-from ..base import Moments, Report
-from ..gaussian.steps import GaussianState
+from ..gaussian.kalman import GaussianState
 from ..sampling.summaries import average, centred, normalised, scatter
 
 
@@ -28,7 +29,7 @@ class Components(NamedTuple):
 
     def moments(self, system: System) -> Moments:
         each = Moments(self.gaussians.mean, dense(self.gaussians.cov))
-        return pooled(each, self.weights, system.state_periods)
+        return pooled(each, self.weights, system.space)
 
 
 def checked_probabilities(value: Any, shape: tuple[int, ...], name: str) -> Array:
@@ -37,7 +38,9 @@ def checked_probabilities(value: Any, shape: tuple[int, ...], name: str) -> Arra
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}")
     known = concrete(array)
-    if known is not None and not (np.all(known >= 0) and np.allclose(known.sum(-1), 1, atol=1e-5)):
+    if known is not None and not (
+        np.all(known >= 0) and np.allclose(known.sum(-1), 1, atol=tol.SUMS_TO_ONE)
+    ):
         raise ValueError(
             f"{name} must be probabilities that sum to 1{' in each row' * (len(shape) > 1)}, "
             f"but got {known.tolist()}"
@@ -45,24 +48,24 @@ def checked_probabilities(value: Any, shape: tuple[int, ...], name: str) -> Arra
     return array
 
 
-def logarithm(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def log_probabilities(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Logs of probabilities, scaled to sum to one, with a finite derivative at zero."""
     zero, total = probabilities == 0, jnp.sum(probabilities, axis=-1, keepdims=True)
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities) / total))
 
 
-def pooled(each: Moments, weights: Float[Array, " size"], periods: np.ndarray | None) -> Moments:
+def pooled(each: Moments, weights: Float[Array, " size"], space: Product) -> Moments:
     """The mean and covariance of a mixture, from those of its components."""
-    mean, deviations = centred(each.mean, weights, periods)
+    mean, deviations = centred(each.mean, weights, space)
     assert each.cov is not None
     return Moments(mean, average(dense(each.cov), weights) + scatter(deviations, weights))
 
 
 def merged(
-    gaussians: GaussianState, weights: Float[Array, " size"], periods: np.ndarray | None
+    gaussians: GaussianState, weights: Float[Array, " size"], space: Product
 ) -> GaussianState:
     """The one Gaussian with the mixture's mean and covariance."""
-    mean, deviations = centred(gaussians.mean, weights, periods)
+    mean, deviations = centred(gaussians.mean, weights, space)
     columns = jnp.concatenate([gaussians.cov.columns, deviations[:, :, None]], axis=2)
     variances = jnp.pad(gaussians.cov.weights, [(0, 0), (0, 1)], constant_values=1)
     side_by_side = jnp.swapaxes(columns, 0, 1).reshape(len(mean), -1)
@@ -75,7 +78,7 @@ def weighed(
 ) -> tuple[Float[Array, " size"], Report]:
     """The log weights after the components' updates, and one report for them all."""
     each = Moments(reports.output_mean, reports.output_cov)
-    outputs = pooled(each, jnp.exp(log_weights), system.output_periods)
+    outputs = pooled(each, jnp.exp(log_weights), system.output_space)
     log_weights, log_likelihood = normalised(log_weights + reports.log_likelihood)
     # A row may be impossible for some components, as long as another explains it.
     excused = (reports.status == Status.IMPOSSIBLE_OBSERVATION) & ~jnp.isneginf(log_likelihood)

@@ -9,24 +9,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ... import tolerances as tol
+from ...core import Estimator, Moments, Report
+from ...core.trees import flattened, stacked
 from ...linalg import add, all_finite, block_diagonal, dense, matmul, triangularise
+from ...linalg.factor import marginal
 from ...model import Gaussian, NonAdditive, Row, Step, System
 from ...model.leaves import as_choice, as_count, with_fields
 from ...model.status import Code
-from ..base import Estimator, Moments, Report
 from ..gaussian.extended import checked_gaussian_filter
-from ..gaussian.steps import GaussianFilter, GaussianState
-from ..sampling.members import from_user_units, in_user_units, refuse_diffuse
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
+from ..sampling.members import from_user_units, refuse_diffuse
 from ..sampling.motion import takes_time
-from ..tracking.augmented import marginal, own_system
-from ..trees import flattened, stacked
-from .components import Components, checked_probabilities, logarithm, weighed
+from ..tracking.augmented import own_system
+from .components import Components, checked_probabilities, log_probabilities, weighed
 from .reduction import reduced
 from .splitting import split
 
 _MOST_PIECES = 15
-# An update must be linear to within the noise, unless that is below this share of the spread.
-_SHARPEST = 1e-4
 
 
 class Mixture(eqx.Module):
@@ -47,6 +48,8 @@ class Mixture(eqx.Module):
             raise TypeError(
                 f"a Mixture's components must be a list of kj.Gaussian, but got {components!r}"
             )
+        if any(isinstance(each.mean, dict) for each in components):
+            raise TypeError("a Mixture's components must have flat means, in the states' order")
         sizes = [each.mean.size for each in components]
         if len(set(sizes)) != 1:
             raise ValueError(f"a Mixture needs components of one size, but got sizes {sizes}")
@@ -59,7 +62,7 @@ class Mixture(eqx.Module):
 def _as_components(mixture: Mixture) -> Components:
     factored = [each.factored() for each in mixture.components]
     gaussians = [GaussianState(mean, triangularise(cov.factor())) for mean, cov in factored]
-    return Components(stacked(gaussians), logarithm(mixture.weights))
+    return Components(stacked(gaussians), log_probabilities(mixture.weights))
 
 
 def _every_pair(
@@ -152,7 +155,7 @@ class GaussianSum(Estimator):
             )
 
     def _reduced(self, system: System, components: Components) -> Components:
-        return reduced(components, self.size, self.reduction, system.state_periods)
+        return reduced(components, self.size, self.reduction, system.space)
 
     def init(self, system: System, key: Any) -> Components:
         if self.prior is None:
@@ -164,7 +167,7 @@ class GaussianSum(Estimator):
             tracked, (mean, cov) = slice(gaussians.mean.shape[1], None), system.prior()
 
             def completed(own: GaussianState) -> GaussianState:
-                both = block_diagonal(own.cov, marginal(cov.factor(), tracked))  # type: ignore
+                both = block_diagonal(own.cov, marginal(cov.factor(), tracked))
                 return GaussianState(
                     jnp.append(own.mean, mean[tracked]), triangularise(both.factor())
                 )
@@ -194,7 +197,7 @@ class GaussianSum(Estimator):
     def update(
         self, system: System, state: Components, row: Row, key: Any
     ) -> tuple[Components, Report]:
-        state = split(system.observation(row), state, self.split, share=_SHARPEST)
+        state = split(system.observation(row), state, self.split, share=tol.SPLIT_SHARPEST)
 
         def update(each: GaussianState, noise: GaussianState) -> tuple[GaussianState, Report]:
             noisier = dataclasses.replace(system, R=lambda *at: add(system.R(*at), noise.cov))
@@ -218,6 +221,6 @@ class GaussianSum(Estimator):
         moments = state.moments(system)
         if not self.keep_members:
             return moments
-        members, covs = in_user_units(system, state.gaussians.mean), dense(state.gaussians.cov)
+        members, covs = system.space.constrain(state.gaussians.mean), dense(state.gaussians.cov)
         extras = {"members": members, "member_covs": covs, "weights": state.weights}
         return with_fields(moments, extras=extras)

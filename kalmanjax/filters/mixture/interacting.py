@@ -9,23 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...core import Estimator, Moments, Report
+from ...core.trees import stacked, taken
 from ...linalg import Covariance, all_finite, block_diagonal
+from ...linalg.factor import marginal
 from ...model import Model, Row, Step, System
-from ...model.leaves import release, with_fields
-from ...model.maps import NoiseFunction
-from ...model.model import unknown_name
-from ...model.noise import as_covariance, checked_covariance
-from ...model.parameters import held_parameter
+from ...model.distributions.gaussian import as_covariance, checked_covariance
+from ...model.distributions.parameters import held_parameter
+from ...model.leaves import release, unknown_name, with_fields
+from ...model.maps.base import NoiseFunction
 from ...model.status import Code
-from ..base import Estimator, Moments, Report
 from ..gaussian.extended import checked_gaussian_filter
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
 from ..sampling.members import refuse_diffuse
 from ..sampling.summaries import normalised
-from ..tracking.augmented import marginal, own_system, tracked_sizes
-from ..trees import stacked, taken
-from ..wrapping import empty_row
-from .components import Components, checked_probabilities, logarithm, merged, weighed
+from ..tracking.augmented import own_system, tracked_sizes
+from .components import Components, checked_probabilities, log_probabilities, merged, weighed
 
 
 def _is_noise(name: str) -> bool:
@@ -131,16 +131,16 @@ class IMM(Estimator):
 
     def init(self, system: System, key: Any) -> Components:
         gaussians = stacked([self.method.init(each, None) for each in self._systems(system)])
-        return Components(gaussians, logarithm(self.probabilities))
+        return Components(gaussians, log_probabilities(self.probabilities))
 
     def predict(
         self, system: System, state: Components, step: Step, key: Any
     ) -> tuple[Components, Code]:
         def mixed(arrivals: Float[Array, " count"]) -> tuple[GaussianState, Array]:
             shares, total = normalised(state.log_weights + arrivals)
-            return merged(state.gaussians, jnp.exp(shares), system.state_periods), total
+            return merged(state.gaussians, jnp.exp(shares), system.space), total
 
-        starts, log_weights = jax.vmap(mixed, 1)(logarithm(self.switching))
+        starts, log_weights = jax.vmap(mixed, 1)(log_probabilities(self.switching))
         gaussians, statuses = stacked(
             [
                 self.method.predict(each, taken(starts, i), step, None)
@@ -171,7 +171,7 @@ class IMM(Estimator):
 
 def _changed(system: System, changes: dict[str, PyTree], regime: str) -> System:
     """`system` in one regime."""
-    own, row, params = own_system(system), empty_row(system), {}
+    own, row, params = own_system(system), system.empty_row(), {}
     walks = {f"{name}.Q": size for name, size in tracked_sizes(system).items()}
     for name, value in changes.items():
         if name in ("Q", "R", *walks):
@@ -192,7 +192,7 @@ def _changed(system: System, changes: dict[str, PyTree], regime: str) -> System:
     def noise(name: str, of: str, further: dict[str, int]) -> NoiseFunction:
         """The system's noise, with the regime's in place of each block that it sets."""
         size = getattr(own, name)(row.t, own.prior()[0], row.u, own.params).size
-        sizes = {name: size} | further
+        sizes, space = {name: size} | further, own.space if name == "Q" else own.output_space
         if changes.keys().isdisjoint(sizes):
             return getattr(system, name)
 
@@ -201,7 +201,12 @@ def _changed(system: System, changes: dict[str, PyTree], regime: str) -> System:
             for label, size in sizes.items():
                 end += size
                 blocks.append(
-                    as_covariance(changes[label], size, f"{label} of the regime {regime!r}", of)
+                    as_covariance(
+                        changes[label],
+                        space if isinstance(changes[label], dict) else size,
+                        f"{label} of the regime {regime!r}",
+                        of,
+                    )
                     if label in changes
                     else marginal(whole, slice(end - size, end))
                 )

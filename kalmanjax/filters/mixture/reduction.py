@@ -6,14 +6,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...linalg import dense, divide, epsilon, safe_sqrt
+from ... import tolerances as tol
+from ...core.trees import taken
+from ...linalg import dense, divide, safe_sqrt
 from ...linalg.arithmetic import UNROLLED_ROWS
+from ...linalg.factorise import decorrelate
+from ...model import Product
 from ..sampling.summaries import average, centred, normalised
-from ..trees import taken
 from .components import Components, merged
 
 
-def reduced(components: Components, size: int, how: str, periods: np.ndarray | None) -> Components:
+def reduced(components: Components, size: int, how: str, space: Product) -> Components:
     """At most `size` components are kept as they are. More are pruned or merged."""
     count = len(components.log_weights)
     if count <= size:
@@ -23,14 +26,14 @@ def reduced(components: Components, size: int, how: str, periods: np.ndarray | N
     if how == "prune":
         kept = taken(components, lax.top_k(lax.stop_gradient(components.log_weights), size)[1])
         return Components(kept.gaussians, normalised(kept.log_weights)[0])
-    clusters = _clusters(lax.stop_gradient(components), size, periods)
+    clusters = _clusters(lax.stop_gradient(components), size, space)
 
     def merge(cluster: Array) -> Components:
         shares, total = normalised(jnp.where(clusters == cluster, components.log_weights, -jnp.inf))
         # An empty place holds the heaviest component, which is safe to go on with.
         heaviest = jnp.arange(count) == jnp.argmax(components.log_weights)
         weights = jnp.where(jnp.isneginf(total), heaviest, jnp.exp(shares))
-        return Components(merged(components.gaussians, weights, periods), total)
+        return Components(merged(components.gaussians, weights, space), total)
 
     return jax.vmap(merge)(jnp.arange(size))
 
@@ -38,28 +41,21 @@ def reduced(components: Components, size: int, how: str, periods: np.ndarray | N
 def _log_determinants(matrices: Float[Array, "count n n"]) -> Float[Array, " count"]:
     if matrices.shape[1] > UNROLLED_ROWS:
         return jnp.linalg.slogdet(matrices)[1]
-    total = jnp.zeros(len(matrices))
-    for _ in range(matrices.shape[1]):
-        pivot, column = matrices[:, :1, :1], matrices[:, 1:, :1]
-        matrices = matrices[:, 1:, 1:] - column * matrices[:, :1, 1:] / pivot
-        total += jnp.log(pivot[:, 0, 0])
-    return total
+    return jnp.sum(jnp.log(jax.vmap(decorrelate)(matrices, matrices[:, 0])[1]), axis=1)
 
 
-def _clusters(
-    components: Components, size: int, periods: np.ndarray | None
-) -> Int[Array, " count"]:
+def _clusters(components: Components, size: int, space: Product) -> Int[Array, " count"]:
     """Group the components around seeds, by Runnalls' bound on what merging two would lose.
 
     The first seed is the heaviest component, and each next one is the costliest to merge.
     """
     weights, covs = components.weights, dense(components.gaussians.cov)
-    means = centred(components.gaussians.mean, weights, periods)[1]
+    means = centred(components.gaussians.mean, weights, space)[1]
     std = safe_sqrt(average(jnp.diagonal(covs, axis1=1, axis2=2) + means**2, weights))
     scale = divide(jnp.ones_like(std), std)
     means, covs = means * scale[None], covs * (scale[:, None] * scale[None])[None]
     # Only the choice sees this floor, which is relative and gives singular covariances a volume.
-    covs = covs + epsilon(std) ** 0.6 * jnp.eye(len(std))[None]
+    covs = covs + tol.NEAR_SINGULAR(std) * jnp.eye(len(std))[None]
     volumes, indices = _log_determinants(covs), jnp.arange(len(weights))
 
     def add_seed(carry: tuple[Array, Array], cluster: Array) -> tuple[tuple[Array, Array], None]:

@@ -6,14 +6,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ... import tolerances as tol
+from ...core.trees import flattened
 from ...linalg import Factor, divide, matmul, safe_sqrt, triangularise, variances
 from ...model import NoisyMap
-from ..gaussian.steps import GaussianState
-from ..trees import flattened
+from ..gaussian.kalman import GaussianState
 from .components import Components
 
-# A Gaussian is split if linearising errs by more than this many standard deviations.
-_TOLERANCE = 0.1
 _POWER_ITERATIONS = 4
 # This much of a Gaussian stays whole, since the pieces lack the tails that a surprise calls for.
 _UNSPLIT = 0.003
@@ -40,7 +39,7 @@ def _bend(
     white = Factor(root, jnp.ones(len(root)))
     points = gaussian.mean[None] + jnp.concatenate([0 * root[:1], root.T, -root.T]) * 3**0.5
     linear = jax.vmap(lambda x: g.tangent(x, white))(points)
-    slopes = jnp.where(jnp.isfinite(linear.response), linear.response, linear.response[:1])
+    slopes = jnp.where(jnp.isfinite(linear.jacobian), linear.jacobian, linear.jacobian[:1])
     spread = variances(linear.noise)[0] + share * jnp.mean(jnp.sum(slopes**2, axis=2), axis=0)
     changes = divide(slopes[1:] - slopes[:1], safe_sqrt(6 * spread)[None, :, None])
     changes = changes.reshape(-1, len(root))
@@ -63,9 +62,9 @@ def split(g: NoisyMap, components: Components, pieces: int, share: float) -> Com
     def split_one(gaussian: GaussianState, log_weight: Array) -> Components:
         root = gaussian.cov.columns * safe_sqrt(gaussian.cov.weights)[None]
         direction, error = _bend(g, gaussian, root, share)
-        is_bent = (error > _TOLERANCE) & ~jnp.isneginf(log_weight)
+        is_bent = (error > tol.SPLIT) & ~jnp.isneginf(log_weight)
         # The power is high because a function that saturates bends more than the probes can show.
-        kept = jnp.maximum((_TOLERANCE / jnp.where(is_bent, error, _TOLERANCE)) ** 4, least)
+        kept = jnp.maximum((tol.SPLIT / jnp.where(is_bent, error, tol.SPLIT)) ** 4, least)
         axis = matmul(root, direction)
         narrowed = root - (1 - jnp.sqrt(kept)) * axis[:, None] * direction[None]
         cov = triangularise(Factor(narrowed, jnp.ones(len(root))))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...linalg import Diagonal, condition, epsilon, log_density, matmul, safe_sqrt, variances
+from ... import tolerances as tol
+from ...linalg import Diagonal, condition, log_density, matmul, safe_sqrt, variances
 from ...model import Observation
 from ...runtime import depends_on
 
@@ -33,15 +34,17 @@ def measurement_log_density(observation: Observation, x: Float[Array, " n"]) -> 
     unit, exact = Diagonal(zero + 1).factor(), Diagonal(jnp.zeros(len(seen)))
 
     def improve(white: Array, _: None) -> tuple[Array, None]:
-        slope = -jax.jacfwd(misfit)(white)
-        joint = condition(unit, slope, exact)
-        change = matmul(joint.gain, joint.whiten(misfit(white) + matmul(slope, white))) - white
+        jacobian = -jax.jacfwd(misfit)(white)
+        joint = condition(unit, jacobian, exact)
+        change = matmul(joint.gain, joint.whiten(misfit(white) + matmul(jacobian, white))) - white
         longest = lax.stop_gradient(jnp.max(jnp.abs(change)))
         return white + change * _LONGEST_STEP / jnp.maximum(longest, _LONGEST_STEP), None
 
     white = lax.scan(improve, zero, None, length=_NEWTON_STEPS)[0]
-    slope, left = -jax.jacfwd(misfit)(white), misfit(white)
-    noise = unit.with_columns(slope)
-    allowed = 1e-3 * safe_sqrt(variances(noise)) + 16 * epsilon(x) * jnp.abs(observation.row.y)
+    jacobian, left = -jax.jacfwd(misfit)(white), misfit(white)
+    noise = unit.with_columns(jacobian)
+    allowed = tol.NOISE_SOLVED * safe_sqrt(variances(noise)) + tol.ROUNDING(x) * jnp.abs(
+        observation.row.y
+    )
     solved = jnp.all(~seen | (jnp.abs(left) <= allowed))
-    return jnp.where(solved, log_density(left + matmul(slope, white), noise, seen), -jnp.inf)
+    return jnp.where(solved, log_density(left + matmul(jacobian, white), noise, seen), -jnp.inf)

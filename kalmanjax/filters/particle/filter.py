@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from ...core import Moments, Report
 from ...linalg import dense, triangularise
 from ...model import NonAdditive, Observation, Row, Step, System
-from ...model.maps import noise_status
+from ...model.maps.base import noise_status
 from ...model.status import Code, first_failure
-from ..base import Moments, Report
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
 from ..sampling.draws import normal
 from ..sampling.members import Members, check_start, checked_members, first_members
 from ..sampling.motion import moved
@@ -134,7 +135,7 @@ class ParticleFilter(WeightedFilter):
         return self._summary(system, state.particles, jnp.exp(state.log_weights))
 
     def _summary(self, system: System, particles: Members, weights: Array) -> Moments:
-        mean, deviations = centred(particles, weights, system.state_periods)
+        mean, deviations = centred(particles, weights, system.space)
         extras = self.extras(system, particles, weights)
         return Moments(mean, scatter(deviations, weights), extras)
 
@@ -156,8 +157,7 @@ class ParticleFilter(WeightedFilter):
         # Paths through the same particle count as one.
         distinct = effective_size(jnp.zeros(self.size).at[picks].add(equal))
         outputs = _outputs(system.observation(step.start), positions, equal, key)
-        extras = moments.extras | {"effective_size": distinct, "outputs": outputs}
-        moments = Moments(moments.mean, moments.cov, extras)
+        moments = moments.adding(effective_size=distinct, outputs=outputs)
         return Paths(positions, state.parents[picks], jnp.array(False)), moments
 
 

@@ -12,10 +12,11 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from ...linalg import Diagonal, epsilon, matmul, safe_sqrt, solve_unit_lower, whitened_log_density
-from ...linalg.arithmetic import is_zero
+from ... import tolerances as tol
+from ...linalg import Diagonal, is_zero, matmul, safe_sqrt, solve_unit_lower, whitened_log_density
 from ...model import Row, System
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
 from .density import measurement_log_density
 
 Cost = Callable[[Float[Array, " n"]], Float[Array, ""]]
@@ -101,7 +102,7 @@ def _random_map(cost: Cost, white: Float[Array, " n"]) -> tuple[Array, Array]:
 
     r = lax.scan(refine, (radius, 0 * radius, radius + jnp.inf), None, length=_ROOT_STEPS)[0][0]
     # Near the centre the rise is lost in rounding, and the map is the identity.
-    resolved = radius**2 > epsilon(white) ** 0.5 * (1 + jnp.abs(least))
+    resolved = radius**2 > tol.HALF_DIGITS(white) * (1 + jnp.abs(least))
     r, stretch = (
         jnp.where(resolved, r, radius),
         jnp.where(resolved, radius / jax.jacfwd(rise)(r), 1),

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ...core import Moments, Report
 from ...linalg import Diagonal, condition, dense, matmul, safe_sqrt
 from ...model import Discrete, NonAdditive, Row, Step, System
 from ...model.leaves import with_fields
-from ...model.maps import noise_status
-from ...model.model import unknown_name
+from ...model.maps.base import noise_status
 from ...model.status import Code, first_failure
-from ..base import Moments, Report
 from ..gaussian.extended import checked_gaussian_filter
-from ..gaussian.steps import GaussianFilter, GaussianState
+from ..gaussian.filter import GaussianFilter
+from ..gaussian.kalman import GaussianState
 from ..mixture.components import Components, weighed
 from ..sampling.draws import normal
 from ..sampling.members import refuse_diffuse
@@ -70,12 +70,10 @@ class RBPF(WeightedFilter):
     def check(self, system: System) -> None:
         self.method.check(system)
         refuse_diffuse(system, "RBPF")
-        for name in self.sampled:
-            if name not in system.state_names:
-                raise unknown_name(name, system.state_names, "RBPF's sampled")
+        self.is_sampled(system)
 
     def is_sampled(self, system: System) -> np.ndarray:
-        return np.isin(system.state_names, self.sampled)
+        return system.space.picked(self.sampled, "RBPF's sampled")
 
     def _drawn(self, system: System, laws: GaussianState, key: PRNGKeyArray) -> GaussianState:
         """Draw the sampled states from each law, and condition the others on them."""
@@ -124,11 +122,9 @@ class RBPF(WeightedFilter):
             _laws(state)
         )
         log_weights, report = weighed(system, state.log_weights, reports)
-        status = first_failure(
-            report.status, self.weight_status(log_weights, report.log_likelihood)
-        )
+        status = self.weight_status(log_weights, report.log_likelihood)
         state = state._replace(particles=laws.mean, log_weights=log_weights, laws=laws)
-        return state, with_fields(report, status=status)
+        return state, report.with_failures(then=status)
 
     def moments(self, system: System, state: ParticleState) -> Moments:
         mixture = Components(_laws(state), state.log_weights)

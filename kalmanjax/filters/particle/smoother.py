@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ...linalg import epsilon, matmul, solve_unit_lower, whitened_log_density
+from ... import tolerances as tol
+from ...core.trees import taken
+from ...linalg import matmul, solve_unit_lower, whitened_log_density
 from ...model import NonAdditive, Step, System
-from ...model.maps import wrap
 from ..sampling.members import Members
-from ..trees import taken
 from .resampling import ancestors
 from .transitions import gaussian_transitions
 
@@ -45,9 +45,9 @@ def drawn_back(
 
     def log_density(parent: Array, x: Array) -> Array:
         law = taken(laws, parent)
-        white = solve_unit_lower(law.cov.columns, wrap(x - law.mean, system.state_periods))
-        rounding = 64 * epsilon(x) * matmul(jnp.abs(law.cov.columns), jnp.abs(x))
-        return whitened_log_density(white, law.cov, rounding)
+        whitened = solve_unit_lower(law.cov.columns, system.space.minus(x, law.mean))
+        rounding = tol.SOLVE_ROUNDING(x) * matmul(jnp.abs(law.cov.columns), jnp.abs(x))
+        return whitened_log_density(whitened, law.cov, rounding)
 
     def scores(parents: Array) -> Array:
         return jax.vmap(log_density)(parents, paths.positions)

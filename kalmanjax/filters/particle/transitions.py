@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...linalg import Diagonal, triangularise
+from ...linalg import triangularise
 from ...model import Step, System
 from ...model.status import Code
-from ..gaussian.steps import GaussianState
+from ..gaussian.kalman import GaussianState
 from ..sampling.members import Members
 
 
@@ -19,10 +19,10 @@ def gaussian_transitions(
     It is exact, but for a nonlinear ODE with a noise intensity. There the noise is gathered along
     the particle's own path, as the EKF gathers it along the mean's.
     """
-    transition, known = system.transition(step), Diagonal(jnp.zeros(system.n_states)).factor()
+    transition = system.transition(step)
 
     def law(x: Float[Array, " n"]) -> tuple[GaussianState, Code]:
-        linear = transition.tangent(x, known)
+        linear = transition.jacobian_at(x, 0.0)
         return GaussianState(linear.value, triangularise(linear.noise.factor())), linear.status
 
     laws, statuses = jax.vmap(law)(particles)

@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ... import tolerances as tol
+from ...core import Estimator
+from ...core.trees import only_if, taken
 from ...linalg import all_finite
-from ...model import Step, System
-from ...model.leaves import as_choice, as_count
-from ...model.status import Code, Status, fails
-from ..base import Estimator
-from ..gaussian.steps import GaussianState
-from ..options import checked_setting
-from ..sampling.members import Members, in_user_units
+from ...model import Status, Step, System
+from ...model.leaves import as_choice, as_count, as_number
+from ...model.status import Code, fails
+from ..gaussian.kalman import GaussianState
+from ..sampling.members import Members
 from ..sampling.motion import process_noise, takes_time
 from ..sampling.summaries import centred, scatter
-from ..trees import only_if, taken
 from .jitter import are_first, kernel_noise, renewal
 from .resampling import SCHEMES, ancestors, effective_size, inherited
 
@@ -78,9 +78,9 @@ class WeightedFilter(Estimator):
         name = type(self).__name__
         self.size = as_count(size, f"{name}'s size")
         self.resampling = as_choice(resampling, f"{name}'s resampling", SCHEMES)
-        self.threshold = checked_setting(threshold, f"{name}'s threshold", 0, 1)
-        self.jitter = None if jitter is None else checked_setting(jitter, f"{name}'s jitter", 0)
-        self.collapse = checked_setting(collapse, f"{name}'s collapse", 0)
+        self.threshold = as_number(threshold, f"{name}'s threshold", 0, 1, "[]")
+        self.jitter = None if jitter is None else as_number(jitter, f"{name}'s jitter", 0)
+        self.collapse = as_number(collapse, f"{name}'s collapse", 0)
         self.keep_members = bool(keep_members)
 
     @property
@@ -98,7 +98,7 @@ class WeightedFilter(Estimator):
         if state.parents is not None:
             state = state._replace(parents=jnp.arange(self.size, dtype=jnp.int32))
         # Equal weights never count as uneven, whatever the rounding.
-        limit = jnp.minimum(self.threshold, 1 - 1e-5) * self.size
+        limit = jnp.minimum(self.threshold, 1 - tol.EQUAL_WEIGHTS) * self.size
         return only_if(
             effective_size(jnp.exp(state.log_weights)) <= limit,
             lambda: self._resampled(system, state, step, jax.random.fold_in(key, 1)),
@@ -113,7 +113,7 @@ class WeightedFilter(Estimator):
         particles, founders, laws = taken((state.particles, state.founders, state.laws), picks)
 
         def cloud() -> tuple[Members, Array]:
-            deviations = centred(state.particles, weights, system.state_periods)[1]
+            deviations = centred(state.particles, weights, system.space)[1]
             # Without this correction a cloud with one heavy particle could not spread again.
             unbiased = 1 / jnp.maximum(1 - 1 / effective_size(weights), 1e-3)
             return deviations, scatter(deviations, weights) * unbiased
@@ -152,5 +152,5 @@ class WeightedFilter(Estimator):
     def extras(self, system: System, particles: Members, weights: Array) -> dict[str, Array]:
         extras = {"effective_size": effective_size(weights)}
         if self.keep_members:
-            extras |= {"members": in_user_units(system, particles), "weights": weights}
+            extras |= {"members": system.space.constrain(particles), "weights": weights}
         return extras

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...linalg import divide, epsilon, matmul, safe_sqrt
+from ...linalg import Factor, divide, matmul, safe_sqrt
+from ...linalg.triangle import orthogonalise
 
 # So few draws may be compiled by the fast path, whose single-precision rounding is not XLA's.
 _FEW = 512
@@ -43,21 +44,8 @@ def exact_normal(
     rows = [jnp.ones((1, size)), normal(key, width, size)]
     if unrelated_to is not None and size > width + unrelated_to.shape[1]:
         rows.insert(1, unrelated_to.T)
-    return math.sqrt(size - 1) * _orthonormal(jnp.concatenate(rows))[-width:].T
-
-
-def _orthonormal(rows: Float[Array, "k size"]) -> Float[Array, "k size"]:
-    """Gram-Schmidt. A row that the earlier ones span becomes zero, which QR cannot derive."""
-
-    def extend(basis: Array, j: Array) -> tuple[Array, None]:
-        row = rest = rows[j]
-        for _ in range(2):
-            rest = rest - matmul(matmul(basis, rest), basis)
-        length = safe_sqrt(matmul(rest, rest))
-        is_new = length > 64 * epsilon(row) * safe_sqrt(matmul(row, row))
-        return basis.at[j].set(divide(rest, jnp.where(is_new, length, 0))), None
-
-    return lax.scan(extend, jnp.zeros_like(rows), jnp.arange(len(rows)))[0]
+    triangle, rows = orthogonalise(Factor(jnp.concatenate(rows), jnp.ones(size)))
+    return divide(rows[-width:].T, safe_sqrt(triangle.weights[None, -width:] / (size - 1)))
 
 
 def rotated(key: PRNGKeyArray, deviations: Float[Array, "size n"]) -> Float[Array, "size n"]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -65,13 +64,9 @@ def first_members(
 
 def from_user_units(system: System, members: Members) -> Members:
     """`members`, which may lack the tracked parameters, on the scale of estimation."""
-    bounds = jax.tree.map(lambda side: side[: members.shape[1]], system.state_bounds)
-    return members if bounds is None else jax.vmap(bounds.unconstrain)(members)
-
-
-def in_user_units(system: System, members: Members) -> Members:
-    bounds = system.state_bounds
-    return members if bounds is None else jax.vmap(bounds.constrain)(members)
+    return (
+        system if members.shape[1] == system.n_states else own_system(system)
+    ).space.unconstrain(members)
 
 
 def coloured(cov: Covariance, white: Float[Array, "size k"]) -> Members:

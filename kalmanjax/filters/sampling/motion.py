@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...linalg import Covariance
 from ...model import ODE, NoisyMap, NonAdditive, Step, System
-from ...model.flow import Flow
-from ...model.maps import DirectMap, noise_status
+from ...model.dynamics.kinds import noise_time
+from ...model.maps.base import DirectMap, noise_status
+from ...model.maps.flow import Flow
 from ...model.status import Code, first_failure
 from ...runtime import depends_on, single_kernel
 from .draws import normal
@@ -21,7 +22,7 @@ from .members import Members, coloured
 
 def takes_time(system: System, step: Step) -> Bool[Array, ""]:
     """Whether anything happens in the step. In an ODE model, nothing does between equal times."""
-    return (step.end.gap > 0) | (not isinstance(system.dynamics, ODE))
+    return noise_time(system.dynamics, step.end.gap) > 0
 
 
 def process_noise(system: System, step: Step, x: Float[Array, " n"]) -> Covariance:

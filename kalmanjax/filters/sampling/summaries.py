@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import Covariance, Diagonal, dense, matmul
-from ...model import NonAdditive, Observation
-from ...model.maps import wrap
+from ...model import NonAdditive, Observation, Product
 from ...runtime import depends_on
 from .draws import exact_normal
 from .members import Members
@@ -34,21 +32,16 @@ def average(values: Float[Array, "size *rest"], weights: Float[Array, " size"] |
 def centred(
     members: Members,
     weights: Float[Array, " size"] | None = None,
-    periods: np.ndarray | None = None,
+    space: Product | None = None,
 ) -> tuple[Float[Array, " n"], Members]:
     """The mean and the deviations from it, which are exactly zero where the members agree.
 
-    Angles are taken on the branch nearest their circular mean.
+    With their `space`, members on both sides of a seam count as near.
     """
     first = lax.stop_gradient(members[0])
     offsets = members - first[None]
-    if periods is not None:
-        rate, fixed = 2 * np.pi / np.where(periods > 0, periods, np.inf), lax.stop_gradient(offsets)
-        plain = average(fixed, weights)
-        phase = (fixed - plain[None]) * rate[None]
-        turn = jnp.arctan2(average(jnp.sin(phase), weights), average(jnp.cos(phase), weights))
-        middle = (plain + turn * periods / (2 * np.pi))[None]
-        offsets = middle + wrap(offsets - middle, periods)
+    if space is not None:
+        offsets = space.unwrapped(offsets, lambda values: average(values, weights))
     shift = average(offsets, weights)
     return first + shift, offsets - shift[None]
 
@@ -67,7 +60,7 @@ def predicted_outputs(
 ) -> tuple[Float[Array, " m"], Float[Array, "size m"], Covariance | Float[Array, "m m"]]:
     """The outputs' mean, each member's deviation from it, and the mean covariance of the noise."""
     outputs, noise = _outputs(observation, members, weights, key)
-    return *centred(outputs, weights, observation.periods), noise
+    return *centred(outputs, weights, observation.space), noise
 
 
 def _outputs(
@@ -83,7 +76,7 @@ def _outputs(
         ahead, behind = jax.vmap(jax.vmap(lambda *pair: with_noise(observation, *pair)), (None, 0))(
             members, jnp.stack([white, -white])
         )
-        odd = wrap(ahead - behind, observation.periods) / 2
+        odd = observation.space.minus(ahead, behind) / 2
         return behind + odd, scatter(
             odd, jnp.full(size, 1 / (size - 1)) if weights is None else weights
         )

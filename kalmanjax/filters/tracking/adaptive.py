@@ -9,16 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...core import Estimator, Report, Wrapper
+from ...core.trees import chosen
+from ...core.wrapper import checked_steerable
 from ...linalg import Covariance, Diagonal, all_finite, dense, matmul
 from ...model import Row, Step, System
-from ...model.leaves import as_choice, with_fields
+from ...model.leaves import as_choice, as_number
 from ...model.status import Code
-from ..base import Estimator, Report
-from ..forwarding import Forwarding
-from ..options import checked_setting, checked_steerable
-from ..trees import chosen
-from ..wrapping import empty_row
-from .parameter_space import as_parameter_names
+from .parameter_vector import as_parameter_names
 from .slopes import with_slopes
 
 # One row changes a variance by a factor within these, however poor the first guess.
@@ -68,7 +66,7 @@ def _fisher_information(
     return matmul(shifts.T, matmul(inverse, shifts)) + traces / 2
 
 
-class Adaptive(Forwarding):
+class Adaptive(Wrapper):
     """Learn the variances in `Q` and `R` from the innovations, while `method` filters.
 
     After each row they take a scoring step up that row's log-likelihood, whose derivative is
@@ -83,9 +81,12 @@ class Adaptive(Forwarding):
         tied: Adapt one factor for all of `Q` and one for all of `R`, not one for each variance.
     """
 
+    method: Estimator
     memory: Float[Array, ""]
     free: tuple[str, ...] = eqx.field(static=True)
     tied: bool = eqx.field(static=True)
+
+    has_state = True
 
     def __init__(
         self,
@@ -98,7 +99,7 @@ class Adaptive(Forwarding):
         self.method = checked_steerable(method, "Adaptive's method")
         names = as_parameter_names(free, "Adaptive's free")
         self.free = tuple(as_choice(x, "Adaptive's free", ("Q", "R")) for x in names or [names])
-        self.memory = checked_setting(memory, "Adaptive's memory", 1, infinite=True)
+        self.memory = as_number(memory, "Adaptive's memory", 1, ends="[]")
         self.tied = bool(tied)
         if not method.has_likelihood:
             raise TypeError(
@@ -111,8 +112,8 @@ class Adaptive(Forwarding):
         if system.cross_cov is not None:
             raise TypeError("Adaptive takes no cross_cov: estimate the noise with kj.fit")
 
-    def init(self, system: System, key: Any) -> AdaptiveState:
-        inner, size = self.method.init(system, key), sum(self._sizes(system))
+    def first_state(self, system: System, inner: Any) -> AdaptiveState:
+        size = sum(self._sizes(system))
         slopes = jax.tree.map(
             lambda x: jnp.zeros((*x.shape, size)), eqx.filter(inner, eqx.is_inexact_array)
         )
@@ -142,7 +143,7 @@ class Adaptive(Forwarding):
         )
         adapted, x = self._adapted(system, state.log_factors), self.moments(system, state).mean
         noise = {n: dense(getattr(adapted, n)(row.t, x, row.u, system.params)) for n in "QR"}
-        return state, with_fields(report, extras=report.extras | noise)
+        return state, report.adding(**noise)
 
     def unwrapped(self, system: System, state: AdaptiveState) -> tuple[System, Any]:
         return self._adapted(system, state.log_factors), state.inner
@@ -166,7 +167,7 @@ class Adaptive(Forwarding):
         )
 
     def _sizes(self, system: System) -> list[int]:
-        row = empty_row(system)
+        row = system.empty_row()
         arguments = row.t, system.prior()[0], row.u, system.params
         return [1 if self.tied else getattr(system, name)(*arguments).size for name in self.free]
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ...core import Estimator, Moments, Report
+from ...core.loop import predict_unless_first
+from ...core.wrapper import checked_estimator, checked_steerable, key_of
 from ...linalg import Spread, dense, factorise, matmul
-from ...model import Model, Row, Step, System
+from ...model import Row, Status, Step, System
 from ...model.functions import Params
 from ...model.leaves import as_choice, with_fields
-from ...model.status import Code, Status, fails, first_failure
-from ..base import Estimator, Moments, Report
-from ..options import checked_estimator, checked_steerable
-from ..wrapping import empty_row, predict_unless_first, subkey, with_output_noise
+from ...model.status import Code, fails, first_failure
 from .parameter_system import parameter_system
 from .random_walk import RandomWalk, Tracker
 from .slopes import with_slopes
@@ -24,12 +24,12 @@ _STATES, _STATES_AHEAD, _PARAMETERS = range(3)
 
 
 class DualState(NamedTuple):
-    """The two estimators' states. That of the states is at `row` until the next update.
+    """The two estimators' states. That of the states, `inner`, is at `row` until the next update.
 
-    A recurrent filter also carries the derivatives of `states` by the parameters.
+    A recurrent filter also carries the derivatives of `inner` by the parameters.
     """
 
-    states: Any
+    inner: Any
     parameters: Any
     row: Row
     slopes: PyTree = None
@@ -63,6 +63,8 @@ class Dual(Tracker):
     parameter_noise: str = eqx.field(static=True)
     recurrent: bool = eqx.field(static=True)
 
+    has_state = True
+
     def __init__(
         self,
         state_method: Estimator,
@@ -83,16 +85,11 @@ class Dual(Tracker):
         super().__init__(track)
 
     @property
-    def is_random(self) -> bool:
-        return self.state_method.is_random or self.parameter_method.is_random
+    def method(self) -> Estimator:
+        return self.state_method
 
-    @property
-    def has_likelihood(self) -> bool:
-        return self.state_method.has_likelihood
-
-    def check_values(self, model: Model) -> None:
-        super().check_values(model)
-        self.state_method.check_values(model)
+    def around(self, method: Estimator) -> "Dual":
+        return with_fields(self, state_method=method)
 
     def check(self, system: System) -> None:
         self.state_method.check(system)
@@ -103,25 +100,25 @@ class Dual(Tracker):
                 "use parameter_noise='R', or kj.Joint"
             )
 
-    def for_record(self, system: System, rows: Row) -> "Dual":
-        return with_fields(self, state_method=self.state_method.for_record(system, rows))
+    def init_for_smoothing(self, system: System, key: Any) -> Any:
+        raise self._cannot_smooth()
 
     def init(self, system: System, key: Any) -> DualState:
         states, parameters = self.state_method, self.parameter_method
 
         def begin(system: System, _: None) -> Any:
-            return states.init(system, subkey(states, key, _STATES))
+            return states.init(system, key_of(states, key, _STATES))
 
-        first, slopes = self._at(self.space(system).start, system, begin, None, None)
-        walk = parameters.init(parameter_system(self, system), subkey(parameters, key, _PARAMETERS))
-        return DualState(first, walk, empty_row(system), slopes)
+        first, slopes = self._at(self.vector(system).start, system, begin, None, None)
+        walk = parameters.init(parameter_system(self, system), key_of(parameters, key, _PARAMETERS))
+        return DualState(first, walk, system.empty_row(), slopes)
 
     def predict(
         self, system: System, state: DualState, step: Step, key: Any
     ) -> tuple[DualState, Code]:
         walk, method = parameter_system(self, system, step=step), self.parameter_method
         parameters, status = method.predict(
-            walk, state.parameters, step, subkey(method, key, _PARAMETERS)
+            walk, state.parameters, step, key_of(method, key, _PARAMETERS)
         )
         return state._replace(parameters=parameters, row=step.start), status
 
@@ -134,14 +131,14 @@ class Dual(Tracker):
             return self._take(system, states, step, key)
 
         def take(free: Array) -> tuple[Any, PyTree, Report]:
-            (states, report), slopes = self._at(free, system, advance, state.states, state.slopes)
+            (states, report), slopes = self._at(free, system, advance, state.inner, state.slopes)
             return states, slopes and slopes[0], report
 
         def mean(system: System, states: Any) -> Array:
             return self.state_method.moments(system, states).mean
 
         states, slopes, report = take(before)
-        x, slope = self._at(before, system, mean, state.states, state.slopes)
+        x, slope = self._at(before, system, mean, state.inner, state.slopes)
 
         def state_at(free: Array, p: Params) -> Array:
             moved = system.with_params(p)
@@ -154,7 +151,7 @@ class Dual(Tracker):
         if self.parameter_noise == "innovation":
             seen, seen_row = _with_noise(seen, row, report.output_cov)
         parameters, learnt = self.parameter_method.update(
-            seen, state.parameters, seen_row, subkey(self.parameter_method, key, _PARAMETERS)
+            seen, state.parameters, seen_row, key_of(self.parameter_method, key, _PARAMETERS)
         )
         status = first_failure(
             report.status,
@@ -169,19 +166,20 @@ class Dual(Tracker):
 
     def moments(self, system: System, state: DualState) -> Moments:
         walk = self.parameter_method.moments(parameter_system(self, system), state.parameters)
-        own = self.state_method.moments(self._tuned(system, walk.mean), state.states)
-        params = own.extras.get("params", {}) | self.space(system).estimates(walk.mean, walk.cov)
-        return Moments(own.mean, own.cov, own.extras | {"params": params})
+        own = self.state_method.moments(self._tuned(system, walk.mean), state.inner)
+        inside = own.extras.get("params", {}) | walk.extras.get("params", {})
+        params = inside | self.vector(system).estimates(walk.mean, walk.cov)
+        return own.adding(params=params)
 
     def is_finite(self, system: System, state: DualState) -> Bool[Array, ""]:
         walk = self.parameter_method.is_finite(parameter_system(self, system), state.parameters)
-        return walk & self.state_method.is_finite(system, state.states)
+        return walk & self.state_method.is_finite(system, state.inner)
 
     def _estimate(self, system: System, parameters: Any) -> Float[Array, " k"]:
         return self.parameter_method.moments(parameter_system(self, system), parameters).mean
 
     def _tuned(self, system: System, free: Float[Array, " k"]) -> System:
-        return system.with_params(self.space(system).values(free))
+        return system.with_params(self.vector(system).values(free))
 
     def _at(
         self,
@@ -202,10 +200,10 @@ class Dual(Tracker):
 
     def _take(self, system: System, states: Any, step: Step, key: Any) -> tuple[Any, Report]:
         method = self.state_method
-        ahead = subkey(method, key, _STATES_AHEAD)
-        states, status = predict_unless_first(system, method, states, step, ahead)
-        states, report = method.update(system, states, step.end, subkey(method, key, _STATES))
-        return states, with_fields(report, status=first_failure(status, report.status))
+        ahead = key_of(method, key, _STATES_AHEAD)
+        states, status = predict_unless_first(system, method, states, step, lambda *_: ahead)
+        states, report = method.update(system, states, step.end, key_of(method, key, _STATES))
+        return states, report.with_failures(status)
 
 
 def _with_noise(system: System, row: Row, cov: Spread | None) -> tuple[System, Row]:
@@ -218,4 +216,4 @@ def _with_noise(system: System, row: Row, cov: Spread | None) -> tuple[System, R
     matrix = dense(cov)
     usable = ~jnp.isinf(jnp.diagonal(matrix))
     noise = factorise(jnp.where(usable[:, None] & usable[None], matrix, 0), approximate=True)
-    return with_output_noise(system, noise), with_fields(row, y=jnp.where(usable, row.y, jnp.nan))
+    return system.with_output_noise(noise), with_fields(row, y=jnp.where(usable, row.y, jnp.nan))

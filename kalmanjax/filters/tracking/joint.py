@@ -3,15 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ...core import Estimator, Moments
+from ...core.wrapper import checked_estimator
 from ...model import Step, System
-from ..base import Estimator, Moments
-from ..forwarding import Forwarding
-from ..options import checked_estimator
 from .augmented import Augmented, augment
 from .random_walk import RandomWalk, Tracker
 
 
-class Joint(Tracker, Forwarding):
+class Joint(Tracker):
     """Estimate states and parameters together, with their cross covariance.
 
     The result's `mean` and `cov` hold the states alone, and `params[name]` has each parameter's
@@ -22,13 +21,17 @@ class Joint(Tracker, Forwarding):
         track: A `RandomWalk` for each parameter to estimate. Each starts at `model.params[name]`.
     """
 
+    method: Estimator
+
+    takes_curved_spaces = True
+
     def __init__(self, method: Estimator, track: Mapping[str, RandomWalk]) -> None:
         self.method = checked_estimator(method, "Joint's method")
         super().__init__(track)
 
     def inner_system(self, system: System) -> Augmented:
-        space = self.space(system)
-        return augment(system, space, *self.walk_covariances(space))
+        vector = self.vector(system)
+        return augment(system, vector, *self.walk_covariances(vector))
 
     def check(self, system: System) -> None:
         augmented = self.inner_system(system)

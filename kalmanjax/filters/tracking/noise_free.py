@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ...core.trees import previous
 from ...model import Row, Step, System
-from ..trees import previous
 
 
 def follow_record(

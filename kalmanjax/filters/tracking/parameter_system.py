@@ -7,8 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...model import ODE, Discrete, Linear, Step, System
+from ...model import Discrete, Linear, Step, System
+from ...model.dynamics.kinds import noise_time
 from ...model.functions import Params
+from .augmented import system_fields
 from .random_walk import Tracker
 
 # Up to this size the walk is declared linear, which spares sigma points but forms a matrix.
@@ -31,30 +33,26 @@ def parameter_system(
         state_at: The state at the row to be updated with, given the tracked parameters on
             their unbounded scale, and all the parameters.
     """
-    space = tracker.space(system)
-    first, drift = tracker.walk_covariances(space)
-    if step is not None and isinstance(system.dynamics, ODE):
-        gap = step.end.gap
-        drift = drift.scaled(gap if system.dynamics.noise == "rate" else (gap > 0).astype(float))
+    vector = tracker.vector(system)
+    first, drift = tracker.walk_covariances(vector)
+    if step is not None:
+        drift = drift.scaled(noise_time(system.dynamics, step.end.gap))
 
     def reading(g: Callable[..., Any]) -> Callable[..., Any]:
         def read(t: Array, free: Array, u: Array, p: Params, *w: Array) -> Any:
-            p = p | space.values(free)
+            p = p | vector.values(free)
             x = system.prior_function(p)[0] if state_at is None else state_at(free, p)
             return g(t, x, u, p, *w)
 
         return read
 
-    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
     return dataclasses.replace(
-        System(**fields),
-        dynamics=Discrete(Linear(jnp.ones(())) if space.size <= _DENSE else _unchanged),
+        System(**system_fields(system)),
+        dynamics=Discrete(Linear(jnp.ones(())) if vector.size <= _DENSE else _unchanged),
         Q=lambda t, free, u, p: drift,
         **system.observed_through(reading) | {"cross_cov": None},
-        prior_function=lambda p: (space.start, first),
-        state_names=space.labels,
-        state_periods=None,
-        state_bounds=space.bounds,
+        prior_function=lambda p: (vector.start, first),
+        space=vector.space,
     )
 
 

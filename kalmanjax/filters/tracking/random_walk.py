@@ -7,21 +7,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ...core import Wrapper
 from ...linalg import Covariance, block_diagonal
-from ...model import Gaussian, Model, System
+from ...model import Model, System
+from ...model.distributions.gaussian import as_covariance, checked_covariance, has_infinity
 from ...model.leaves import with_fields
-from ...model.model import unknown_name
-from ...model.noise import as_covariance, check_shape, checked_covariance
-from ..base import Estimator
-from .parameter_space import ParameterSpace, check_inside_bounds
+from ...runtime import is_traced
+from .parameter_vector import ParameterVector, check_inside_bounds
 
 
 class RandomWalk(eqx.Module):
     """How a tracked parameter may differ from its value in `model.params`, and how it drifts.
 
     Both arguments are a scalar, a vector or a matrix over the parameter's flattened entries. For
-    a parameter with one bound they describe the log of its distance from it, and with two bounds
-    its logit: `variance=0.04` on a positive parameter means about 20%.
+    a parameter with bounds they describe its unbounded scale, which `Param` explains:
+    `variance=0.04` on a positive parameter means about 20%.
 
     Args:
         variance: The variance at the first row; `inf` if nothing is known.
@@ -37,20 +37,19 @@ class RandomWalk(eqx.Module):
     def __init__(self, variance: Any, Q: Any = 0.0) -> None:
         self.variance = checked_covariance(variance, "RandomWalk's variance", diffuse=True)
         self.Q = checked_covariance(Q, "RandomWalk's Q")
-        self.is_diffuse = Gaussian([0.0] * (self.variance.shape or (1,))[0], variance).is_diffuse
+        self.is_diffuse = has_infinity(self.variance, variance if is_traced(self.variance) else ())
 
     def covariances(self, name: str, size: int) -> tuple[Covariance, Covariance]:
         """`variance` and `Q` in factored form, for a parameter with `size` entries."""
         of = f"entries in params[{name!r}]"
-        check_shape(self.variance.shape, size, "RandomWalk's variance", of)
-        first = with_fields(
-            Gaussian([0.0] * size, 0.0), cov=self.variance, is_diffuse=self.is_diffuse
+        first = as_covariance(
+            self.variance, size, "RandomWalk's variance", of, diffuse=self.is_diffuse
         )
-        return first.factored()[1], as_covariance(self.Q, size, "RandomWalk's Q", of)
+        return first, as_covariance(self.Q, size, "RandomWalk's Q", of)
 
 
-class Tracker(Estimator):
-    """A method that follows the parameters in `track`."""
+class Tracker(Wrapper):
+    """A method that follows the parameters in `track`, besides any that the methods inside do."""
 
     track: dict[str, RandomWalk]
     # A transform sorts a dict, and so forgets the order given.
@@ -70,25 +69,25 @@ class Tracker(Estimator):
 
     @property
     def tracked(self) -> tuple[str, ...]:
-        return self.names
+        return tuple(dict.fromkeys(self.names + super().tracked))
 
     def check_values(self, model: Model) -> None:
-        check_inside_bounds(model, self.tracked)
+        check_inside_bounds(model, self.names)
         super().check_values(model)
 
-    def space(self, system: System) -> ParameterSpace:
-        return ParameterSpace(system, self.tracked, "track")
+    def vector(self, system: System) -> ParameterVector:
+        return ParameterVector(system, self.names, "track")
 
-    def walk_covariances(self, space: ParameterSpace) -> tuple[Covariance, Covariance]:
+    def walk_covariances(self, vector: ParameterVector) -> tuple[Covariance, Covariance]:
         """The first covariance of all the tracked entries, and that of their walk."""
-        pairs = [self.track[name].covariances(name, size) for name, size in space.sizes.items()]
+        pairs = [self.track[name].covariances(name, size) for name, size in vector.sizes.items()]
         first, drift = zip(*pairs, strict=True)
         return block_diagonal(*first), block_diagonal(*drift)
 
     def _own_tunables(self) -> dict[str, Array]:
         return {
             f"{name}.{field}": getattr(self.track[name], field)
-            for name in self.tracked
+            for name in self.names
             for field in (("Q",) if self.track[name].is_diffuse else ("Q", "variance"))
         }
 
@@ -107,8 +106,6 @@ class Tracker(Estimator):
                 name, _, field = label.rpartition(".")
                 value = jnp.asarray(checked_covariance(value, label))
                 track[name] = with_fields(track[name], **{field: value})
-            elif label in self.tunables():
-                inner[label] = value
             else:
-                raise unknown_name(label, self.tunables(), "with_tunables")
+                inner[label] = value
         return with_fields(super().with_tunables(inner), track=track)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..trees import taken
+from ...core.trees import taken
 
 
 def with_slopes(

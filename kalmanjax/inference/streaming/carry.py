@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...filters.base import Estimator
+from ...core import Estimator
+from ...core.loop import Cursor, advance, begin, keys_from
 from ...model import Model, Row, System, resolve
-from ...model.leaves import in_current_precision
+from ...model.leaves import in_current_precision, with_fields
 from ...runtime import is_traced, single_kernel
-from ..driver import Cursor, advance, begin
+from ..arguments import suited
 from ..estimate import Estimate
 from ..results import row_estimate
 from . import arrivals, files
@@ -33,9 +34,9 @@ class Carry(NamedTuple):
         parts = self.clock
         return (parts if is_traced(parts) else np.asarray(parts, np.float64)).sum(-1)
 
-    def saved(self) -> dict[str, Any]:
-        """The arrays that a file holds."""
-        return self.cursor._asdict() | {"clock": self.clock, "key": self.key}
+    def saved(self) -> "Carry":
+        """What a file holds: all but the method."""
+        return self._replace(method=None)
 
     def header(self) -> dict[str, Any]:
         widths = Widths.of(self.cursor.row)
@@ -50,11 +51,9 @@ class Carry(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def first_carry(model: Model, method: Estimator, key: Any, inputs: int, censored: bool) -> Carry:
-    system, method = resolve(model, inputs, censored=censored), in_current_precision(method)
-    method.check(system)
-    zero, y = jnp.zeros(()), jnp.zeros(system.n_outputs)
-    flags = y.astype(jnp.int8) if censored else None
-    cursor = begin(system, method, Row(jnp.int32(-1), zero, zero, jnp.zeros(inputs), y, flags), key)
+    system = resolve(model, inputs, censored=censored)
+    method, before = suited(method, system), with_fields(system.empty_row(), index=jnp.int32(-1))
+    cursor = begin(system, method, keys_from(key), before)
     carry = Carry(cursor, jnp.zeros(CLOCK_PARTS), key, method)
     # A weak type would change at the first step, which would then compile twice.
     return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, carry)
@@ -67,12 +66,11 @@ def next_carry(
     cursor, last, key, method = in_current_precision(carry)
     widths = Widths.of(cursor.row)
     system = resolve(model, widths.inputs, censored=widths.censored)
-    if system.n_outputs != widths.outputs:
+    if system.output_space.size != widths.outputs:
         raise ValueError(
-            f"the model has {system.n_outputs} outputs, but the stream has {widths.outputs}"
+            f"the model has {system.output_space.size} outputs, but the stream has {widths.outputs}"
         )
-    method.check(system)
-    _check_states(system, method, cursor, key)
+    _check_states(system, suited(method, system), cursor, key)
 
     def take() -> tuple[Cursor, Array, Estimate]:
         index = cursor.row.index + 1
@@ -82,17 +80,16 @@ def next_carry(
         if clock is None:
             gap = jnp.where((index == 0) | (gap == 1), gap, jnp.nan)
         censored = flags.astype(jnp.int8) if widths.censored else None
-        row = Row(index, now[0] + now[1], gap, u, y, censored)
-        following, report = advance(system, method, cursor, row, key)
-        moments = method.moments(system, following.state)
-        return following, jnp.asarray(now), row_estimate(system, method, following, moments, report)
+        row = system.in_coordinates(Row(index, now[0] + now[1], gap, u, y, censored))
+        following, estimate = advance(system, method, keys_from(key), row_estimate, cursor, row)
+        return following, jnp.asarray(now), estimate
 
     following, now, estimate = single_kernel(take)
     return Carry(following, now, key, method), estimate
 
 
 def _check_states(system: System, method: Estimator, cursor: Cursor, key: Any) -> None:
-    fresh = jax.eval_shape(lambda: begin(system, method, cursor.row, key).state)
+    fresh = jax.eval_shape(lambda: begin(system, method, keys_from(key), cursor.row).state)
     expected, held = ([x.shape for x in jax.tree.leaves(state)] for state in (fresh, cursor.state))
     if expected != held:
         raise ValueError(

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ...filters.base import Estimator
-from ...filters.wrapping import parts
+from ...core import Estimator
+from ...core.wrapper import parts
 from ...runtime.atomic import atomic_write
+from .names import named_leaves
 from .packing import is_key
 
-FORMAT, VERSION = "kalmanjax stream", 1
+FORMAT, VERSION = "kalmanjax stream", 2
 _HEADER, _MOST_HEADER_BYTES = "header.json", 2**16
 _FIELDS = {"method": str, "precision": str, "inputs": int, "censored": bool, "key": str | None}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, NotImplementedError)
@@ -30,12 +31,10 @@ def method_name(method: Estimator) -> str:
     return type(method).__name__ + (f"({inner})" if inner else "")
 
 
-def _named(tree: PyTree) -> dict[str, np.ndarray]:
+def _named(tree: PyTree, version: int = VERSION) -> dict[str, np.ndarray]:
     return {
-        jax.tree_util.keystr(path, simple=True, separator=".") + ".npy": np.asarray(
-            jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
-        )
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        f"{name}.npy": np.asarray(jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf)
+        for name, leaf in named_leaves(tree, version)
     }
 
 
@@ -60,7 +59,7 @@ def read(path: str | os.PathLike[str], template: Callable[[dict[str, Any]], PyTr
                 header = json.loads(member.read(_MOST_HEADER_BYTES))
             _check_header(header, path.stat().st_size, unreadable)
             like = template(header)
-            expected = _named(like)
+            expected = _named(like, header["version"])
             if differing := set(expected) ^ (set(archive.namelist()) - {_HEADER}):
                 raise _mismatch(f"only one of them has {min(differing)}")
             arrays = [_read_array(archive, name, array) for name, array in expected.items()]
@@ -77,10 +76,10 @@ def read(path: str | os.PathLike[str], template: Callable[[dict[str, Any]], PyTr
 def _check_header(header: Any, size: int, unreadable: Callable[[str], ValueError]) -> None:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise unreadable("its header names another format")
-    if header.get("version") != VERSION:
+    if header.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"the stream was saved in version {header.get('version')!r} of the format, and this "
-            f"kalmanjax reads version {VERSION}: upgrade kalmanjax"
+            f"kalmanjax reads up to version {VERSION}: upgrade kalmanjax"
         )
     for name, kind in _FIELDS.items():
         if not isinstance(header[name], kind):

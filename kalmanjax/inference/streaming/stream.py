@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...filters.base import Estimator
+from ...core import Estimator
 from ...model import EstimationError, Model
 from ...model.leaves import as_count, in_current_precision, with_fields
 from ...runtime import is_traced
 from ..arguments import check_model, checked_method
-from ..driver import Cursor
 from ..estimate import Estimate
 from . import arrivals, files
 from .arrivals import Widths
@@ -110,7 +109,7 @@ def resume(path: str | os.PathLike[str], model: Model, method: Estimator | None 
     check_model(model)
     method = checked_method(method, jax.random.key(0))[0]
 
-    def template(saved: dict[str, Any]) -> dict[str, Any]:
+    def template(saved: dict[str, Any]) -> Carry:
         now = {"method": files.method_name(method), "precision": jnp.result_type(float).name}
         for name, value in now.items():
             if saved[name] != value:
@@ -119,9 +118,7 @@ def resume(path: str | os.PathLike[str], model: Model, method: Estimator | None 
         fresh = start(model, method, key=key, inputs=saved["inputs"], censored=saved["censored"])
         return fresh.carry.saved()
 
-    arrays = files.read(path, template)
-    clock, key = arrays.pop("clock"), arrays.pop("key")
-    return Stream(Carry(Cursor(**arrays), clock, key, in_current_precision(method)))
+    return Stream(files.read(path, template)._replace(method=in_current_precision(method)))
 
 
 def step(

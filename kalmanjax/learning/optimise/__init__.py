@@ -1,1 +1,1 @@
-"""Find the minimum of a loss over a box, from the host, and check it."""
+"""Find the minimum of an objective, and check it."""

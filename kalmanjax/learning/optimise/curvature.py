@@ -7,40 +7,35 @@ import dataclasses
 
 import numpy as np
 
-from ..unknowns import Mask, Matrix, Vector, precision
-from .surface import Point, Surface
-
-# A scaled curvature below this may be an error of the differences, and is measured again.
-_SUSPECT = 0.02
+from ... import tolerances as tol
+from ..unknowns import Mask, Matrix, Vector, nearest_bound
+from .host import HostObjective, Point
 
 
-def _fraction() -> float:
-    """The step of a difference, in standard errors: it balances rounding and truncation."""
-    return 1e-3 if precision() < 1e-10 else 5e-2
-
-
-def _moved(surface: Surface, point: Point, i: int, step: float) -> Point:
+def _moved(objective: HostObjective, point: Point, i: int, step: float) -> Point:
     x = point.x.copy()
     x[i] += step
-    return surface(x)
+    return objective(x)
 
 
-def probe(surface: Surface, point: Point, i: int, guess: float) -> tuple[float, Point | None]:
+def probe(
+    objective: HostObjective, point: Point, i: int, guess: float
+) -> tuple[float, Point | None]:
     """The standard error of entry `i` with the others held, and a point a small part of it away.
 
     Without any curvature, the result is the entry's own size.
     """
-    fraction, x = _fraction(), point.x[i]
-    side = surface.nearest_bound(point.x)[1][i]
-    shortest, longest = 8 * precision() * abs(x), (surface.upper[i] - surface.lower[i]) / 5
+    fraction, x = tol.CURVATURE_STEP(), point.x[i]
+    side = nearest_bound(objective.bounds, point.x)[1][i]
+    shortest, longest = tol.LOSS_ROUNDING() * abs(x), (objective.upper[i] - objective.lower[i]) / 5
     step, found = fraction * guess, None
     for _ in range(14):
         step = min(max(step, shortest), longest)
-        near = _moved(surface, point, i, side * step)
+        near = _moved(objective, point, i, side * step)
         if not near.ok:
             longest = step = step / 30
             if found is None:
-                side = -side if surface.nearest_bound(point.x)[0][i] > 2 * step else side
+                side = -side if nearest_bound(objective.bounds, point.x)[0][i] > 2 * step else side
             continue
         size = np.sqrt(abs((near.gradient[i] - point.gradient[i]) * (near.x[i] - x))) / fraction
         found = (step / fraction, near) if size > 0 else found
@@ -53,15 +48,15 @@ def probe(surface: Surface, point: Point, i: int, guess: float) -> tuple[float, 
         step = step / max(size, 1e-4)
         if shortest > 0 and np.isfinite(longest) and not shortest < step < longest:
             step = np.sqrt(shortest * longest)
-    return found or (min(abs(x) or 1.0, surface.upper[i] - surface.lower[i]), None)
+    return found or (min(abs(x) or 1.0, objective.upper[i] - objective.lower[i]), None)
 
 
-def _column(surface: Surface, point: Point, i: int, near: Point) -> Vector:
+def _column(objective: HostObjective, point: Point, i: int, near: Point) -> Vector:
     """The Hessian's column, to second order. It is one-sided at a bound or a failure."""
     a = near.x[i] - point.x[i]
-    fits = surface.lower[i] < point.x[i] - 2 * a < surface.upper[i]
+    fits = objective.lower[i] < point.x[i] - 2 * a < objective.upper[i]
     for step in (-a, 2 * a) if fits else (2 * a,):
-        other = _moved(surface, point, i, step)
+        other = _moved(objective, point, i, step)
         b = other.x[i] - point.x[i]
         if other.ok and b not in (0, a):
             first, second = near.gradient - point.gradient, other.gradient - point.gradient
@@ -69,14 +64,16 @@ def _column(surface: Surface, point: Point, i: int, near: Point) -> Vector:
     return (near.gradient - point.gradient) / a
 
 
-def _confirmed(surface: Surface, point: Point, direction: Vector, curvature: float) -> bool:
+def _confirmed(objective: HostObjective, point: Point, direction: Vector, curvature: float) -> bool:
     """Whether a small curvature holds over longer steps. That along a ridge does not."""
-    if abs(curvature) < 1e3 * precision() * _fraction():
+    if abs(curvature) < 1e3 * tol.EPSILON() * tol.CURVATURE_STEP():
         return False
-    for length in np.array([1, 1 / 3]) * min(20 * _fraction(), 0.3) / np.sqrt(abs(curvature)):
+    for length in (
+        np.array([1, 1 / 3]) * min(20 * tol.CURVATURE_STEP(), 0.3) / np.sqrt(abs(curvature))
+    ):
         ends = []
         for x in (point.x - length * direction, point.x + length * direction):
-            end = surface(x) if np.all((surface.lower < x) & (x < surface.upper)) else point
+            end = objective(x) if np.all((objective.lower < x) & (x < objective.upper)) else point
             ends.append(end if end.ok else point)
         span = length * sum(end is not point for end in ends)
         change = (ends[1].gradient - ends[0].gradient) @ direction
@@ -135,11 +132,11 @@ class Curvature:
     def tangled(self) -> list[list[int]]:
         """The groups of entries that can move together without changing the loss."""
         along = self.directions()[:, self.ridge] / self.scale[:, None]
-        return tangled_groups(along, 2 * _fraction())
+        return tangled_groups(along, 2 * tol.CURVATURE_STEP())
 
-    def newton(self, surface: Surface, point: Point) -> tuple[Vector, float]:
+    def newton(self, objective: HostObjective, point: Point) -> tuple[Vector, float]:
         """The best step from `point` within the bounds, and the gain that it promises."""
-        distance, inward = surface.nearest_bound(point.x)
+        distance, inward = nearest_bound(objective.bounds, point.x)
         # A bound is approached until nothing more is to be gained, but never touched.
         gap = np.minimum(distance, 1e-10 * np.minimum(self.scale, 1 / np.abs(point.gradient)))
         step, rest = np.where(self.pinned, inward * (gap - distance), 0), ~self.pinned
@@ -149,8 +146,11 @@ class Curvature:
             roots = np.sqrt(np.where(self.ridge, 1, np.abs(self.values)))
             matrix = roots[:, None] * self.vectors.T
             target = -self.vectors.T @ (point.gradient[rest] * scale) / roots
-            room = 1 - 1e-6
-            box = room * (surface.lower[rest] - x) / scale, room * (surface.upper[rest] - x) / scale
+            room = 1 - tol.AT_BOUND
+            box = (
+                room * (objective.lower[rest] - x) / scale,
+                room * (objective.upper[rest] - x) / scale,
+            )
             scaled = self.vectors @ (target / roots)
             if np.any((scaled < box[0]) | (scaled > box[1])):
                 # Imported here, since that takes as long as the search of a small fit.
@@ -162,18 +162,18 @@ class Curvature:
         return step, float(gain)
 
 
-def examine(surface: Surface, point: Point, guess: Vector) -> Curvature:
+def examine(objective: HostObjective, point: Point, guess: Vector) -> Curvature:
     """The curvature at `point`. `guess` is a rough size for each standard error."""
     size = len(point.x)
-    hessian = surface.information(point.x)
+    hessian = objective.information(point.x)
     is_exact = hessian is not None
     if hessian is None:
         hessian, scale = np.zeros((size, size)), np.zeros(size)
         for i in range(size):
-            scale[i], near = probe(surface, point, i, guess[i])
-            near = near or _moved(surface, point, i, _fraction() * scale[i])
+            scale[i], near = probe(objective, point, i, guess[i])
+            near = near or _moved(objective, point, i, tol.CURVATURE_STEP() * scale[i])
             if near.ok and near.x[i] != point.x[i]:
-                hessian[i] = _column(surface, point, i, near)
+                hessian[i] = _column(objective, point, i, near)
         hessian = (hessian + hessian.T) / 2
     else:
         scale = np.where(point.x != 0, np.abs(point.x), 1)
@@ -182,32 +182,36 @@ def examine(surface: Surface, point: Point, guess: Vector) -> Curvature:
     reach = np.where(inert, scale, 1 / np.sqrt(diagonal))
     # A loss that is nearly straight in an entry says nothing of that entry's size.
     scale = reach if is_exact else np.minimum(reach, 1e3 * scale)
-    distance, inward = surface.nearest_bound(point.x)
+    distance, inward = nearest_bound(objective.bounds, point.x)
     pressure = inward * point.gradient * scale
-    pinned = (distance < np.minimum(0.01, pressure) * scale) & (pressure > _fraction() ** 2)
+    pinned = (distance < np.minimum(0.01, pressure) * scale) & (
+        pressure > tol.CURVATURE_STEP() ** 2
+    )
     scaled = (hessian * scale[:, None] * scale[None])[np.ix_(~pinned, ~pinned)]
     values, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0))
-    found = Curvature(point, scale, pinned, inert, values, vectors, np.abs(values) < _SUSPECT)
+    found = Curvature(
+        point, scale, pinned, inert, values, vectors, np.abs(values) < tol.SUSPECT_CURVATURE
+    )
     if is_exact:
-        return dataclasses.replace(found, ridge=values < max(1e-12, 10 * precision() ** 1.5))
+        return dataclasses.replace(found, ridge=values < max(tol.RIDGE, 10 * tol.EXACT_FIT()))
     ridge = [
-        suspect and not _confirmed(surface, point, direction, value)
+        suspect and not _confirmed(objective, point, direction, value)
         for suspect, direction, value in zip(found.ridge, found.directions().T, values, strict=True)
     ]
     return dataclasses.replace(found, ridge=np.array(ridge, bool))
 
 
-def runaways(surface: Surface, local: Curvature, start: Vector) -> list[int]:
+def runaways(objective: HostObjective, local: Curvature, start: Vector) -> list[int]:
     """The entries along which the loss only levels off, so that the optimum is at infinity."""
     point, found = local.point, []
     for i in range(len(start)):
         side = np.sign(point.x[i] - start[i])
         far = abs(point.x[i] - start[i]) > abs(start[i]) > 0 or start[i] == 0
-        if side == 0 or np.isfinite(surface.upper[i] if side > 0 else surface.lower[i]):
+        if side == 0 or np.isfinite(objective.upper[i] if side > 0 else objective.lower[i]):
             continue
         if local.inert[i] and (not far or np.delete(local.pinned, i).any()):
             continue
-        beyond = _moved(surface, point, i, side * max(local.scale[i], abs(point.x[i] - start[i])))
-        if beyond.loss < point.loss + 1e-3:
+        beyond = _moved(objective, point, i, side * max(local.scale[i], abs(point.x[i] - start[i])))
+        if beyond.loss < point.loss + tol.LEVELS_OFF:
             found.append(int(i))
     return found

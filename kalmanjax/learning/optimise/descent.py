@@ -9,9 +9,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ...model import Bounds
 from ..unknowns import Vector
-from .surface import Chart, Point
+from .host import Chart, Point
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 _lbfgs_direction = jax.jit(_LBFGS.update)
@@ -39,7 +38,7 @@ def _line_search(
                 break
             step = min(4 * step, longest) if high == np.inf else (low + high) / 2
         elif (found is not None and high < np.inf) or (
-            -step * slope < chart.surface.noise(start.loss) and point.ok
+            -step * slope < chart.objective.noise(start.loss) and point.ok
         ):
             break
         else:
@@ -78,66 +77,61 @@ def lbfgs(chart: Chart, point: Point, steps: int, tolerance: float) -> tuple[Poi
 
 @functools.partial(jax.jit, static_argnums=0)
 def _update(
-    optimizer: Any, state: Any, z: Any, loss: Array, gradient: Any, problem: Any, frame: Any
+    optimizer: Any, state: Any, z: Any, loss: Array, gradient: Any, pure: Any, frame: Any
 ) -> tuple[Any, Any]:
     bounds, unit, base, free = frame
 
     def value_fn(z: dict[str, Array]) -> Array:
-        flat = jnp.concatenate([z[block.name] for block in problem.unknowns.blocks])
-        return problem.loss(base.at[free].set(bounds.constrain(flat * unit)))[0]
+        flat = jnp.concatenate([z[block.name] for block in pure.unknowns.blocks])
+        return pure.loss(base.at[free].set(bounds.constrain(flat * unit)))[0]
 
     update = optax.with_extra_args_support(optimizer).update
     return update(gradient, state, z, value=loss, grad=gradient, value_fn=value_fn)
 
 
-def _follow(
-    optimizer: optax.GradientTransformation,
-    chart: Chart,
-    point: Point,
-    steps: int,
-    tolerance: float,
-) -> tuple[Point, int]:
-    """Run any optax optimiser, on a dict of one vector per name. Returns the best point."""
-    surface, best = chart.surface, point
-    problem = surface.objective
-    names = [block.name for block in problem.unknowns.blocks]
-    cuts = [surface.free[: span.stop].sum() for _, span in problem.unknowns.spans()][:-1]
-
-    def named(vector: Vector) -> dict[str, Vector]:
-        return dict(zip(names, np.split(vector, cuts), strict=True))
-
-    bounds = Bounds(surface.lower, surface.upper)  # pyright: ignore[reportArgumentType]
-    frame = jax.device_put((bounds, chart.unit, surface.base, np.flatnonzero(surface.free)))
-    z, idle = chart.origin, 0
-    # Through NumPy, so that weak types do not make the second step compile again.
-    state = jax.tree.map(_strongly_typed, optimizer.init(jax.device_put(named(z))))
-    for taken in range(steps):
-        gradient = named(chart.gradient(point))
-        update, state = _update(optimizer, state, named(z), point.loss, gradient, problem, frame)
-        step, last = np.concatenate([np.asarray(update[name], np.float64) for name in names]), point
-        for _ in range(30):
-            if (point := chart(z + step)).ok:
-                break
-            step = step / 2
-        else:
-            return best, taken + 1
-        z, best = z + step, point if point.loss < best.loss else best
-        # A step of length zero may be a warm-up, or a gradient that is being accumulated.
-        idle = idle + (1 if step.any() else 0.1) if abs(last.loss - point.loss) < tolerance else 0
-        if idle >= 20:
-            return best, taken + 1
-    return best, steps
-
-
 class Following(NamedTuple):
-    """The descent of a user's optimiser."""
+    """Any optax optimiser's descent, on a dict of one vector per name, to its best point."""
 
     optimizer: optax.GradientTransformation
 
     def __call__(
         self, chart: Chart, point: Point, steps: int, tolerance: float
     ) -> tuple[Point, int]:
-        return _follow(self.optimizer, chart, point, steps, tolerance)
+        objective, best, optimizer = chart.objective, point, self.optimizer
+        pure = objective.pure
+        names = [block.name for block in pure.unknowns.blocks]
+        cuts = [objective.free[: span.stop].sum() for _, span in pure.unknowns.spans()][:-1]
+
+        def named(vector: Vector) -> dict[str, Vector]:
+            return dict(zip(names, np.split(vector, cuts), strict=True))
+
+        frame = jax.device_put(
+            (objective.bounds, chart.unit, objective.base, np.flatnonzero(objective.free))
+        )
+        z, idle = chart.origin, 0
+        # Through NumPy, so that weak types do not make the second step compile again.
+        state = jax.tree.map(_strongly_typed, optimizer.init(jax.device_put(named(z))))
+        for taken in range(steps):
+            gradient = named(chart.gradient(point))
+            update, state = _update(optimizer, state, named(z), point.loss, gradient, pure, frame)
+            step, last = (
+                np.concatenate([np.asarray(update[name], np.float64) for name in names]),
+                point,
+            )
+            for _ in range(30):
+                if (point := chart(z + step)).ok:
+                    break
+                step = step / 2
+            else:
+                return best, taken + 1
+            z, best = z + step, point if point.loss < best.loss else best
+            # A step of length zero may be a warm-up, or a gradient that is being accumulated.
+            idle = (
+                idle + (1 if step.any() else 0.1) if abs(last.loss - point.loss) < tolerance else 0
+            )
+            if idle >= 20:
+                return best, taken + 1
+        return best, steps
 
 
 def _strongly_typed(leaf: Any) -> Any:
@@ -153,7 +147,7 @@ def is_rough(chart: Chart, point: Point) -> bool:
             continue
         slopes = np.array([chart.gradient(p) @ step for p in (back, point, ahead)])
         miss = abs(ahead.loss - back.loss - slopes @ [1, 4, 1] / 3)
-        if miss > 0.02 * np.abs(slopes).sum() + 4 * chart.surface.noise(point.loss) + 1e-5:
+        if miss > 0.02 * np.abs(slopes).sum() + 4 * chart.objective.noise(point.loss) + 1e-5:
             return True
     return False
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,15 +12,13 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from ...inference import verbs
 from ...inference.simulation import simulate
 from ...model import Data, Gaussian, Model
-from ...model.leaves import with_fields
-from ...model.signature import prior_at
+from ...model.definition.signature import prior_at, state_space
+from ...model.spaces.states import unpacked
 from ...runtime.progress import activity_bar
+from ..estimates import Estimates
 from ..noise import without_process_noise
 from ..printing import Printable, table, text
 from .record import Record
-
-if TYPE_CHECKING:
-    from ..result import Fit
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -71,20 +69,18 @@ def _started_like_the_data(model: Model, data: Data) -> Model:
     """
     if callable(model.prior) and not prior_at(model.prior, model.params | data.params).is_diffuse:
         return model
-    smoothed = verbs.smooth(model, data)
     # The states of coloured noise come last, and have no part in the prior.
-    size = len(smoothed.state_names) - len(model.coloured)
-    mean = np.asarray(smoothed.mean, np.float64)[0, :size]
-    cov = np.asarray(smoothed.cov, np.float64)[0, :size, :size]
+    smoothed, space = verbs.smooth(model, data), state_space(model, model.params | data.params)
+    mean = unpacked(space, np.asarray(smoothed.mean, np.float64)[0, : space.size])
+    cov = np.asarray(smoothed._cov, np.float64)[0, : space.dim, : space.dim]
     if not np.all(np.isfinite(cov)):
         raise ValueError("the data does not determine the first state: give it a finite prior")
-    slope = np.where(np.isin(smoothed.state_names[:size], model.log_states), mean, 1)
-    return model.replace(prior=Gaussian(mean, cov / np.outer(slope, slope)))
+    return model.replace(prior=Gaussian(mean, cov))
 
 
 def _censor(record: Record) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
     """A function that applies the data's detection limits to new measurements."""
-    data = record.problem.data
+    data = record.objective.data
     if data.censored is None:
         return lambda y: (y, None)
     limits = np.array([[-np.inf], [np.inf]]).repeat(data.y.shape[-1], axis=1)
@@ -103,19 +99,24 @@ def _censor(record: Record) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
 
 
 def bootstrap(
-    fit: "Fit", record: Record, runs: int, key: PRNGKeyArray, level: float, progress: bool | None
+    found: Estimates,
+    record: Record,
+    runs: int,
+    key: PRNGKeyArray,
+    level: float,
+    progress: bool | None,
 ) -> Bootstrap:
-    problem, free = record.problem, record.box[2]
-    if getattr(fit.method, "tracked", ()):
+    objective, free = record.objective, found.free
+    if getattr(found.given[1], "tracked", ()):
         raise TypeError("parameters that a filter tracks cannot be simulated: use fit.profile")
     series = [record.one_series(i) for i in range(len(record.series))]
     models = [
         _started_like_the_data(model, data)
-        if fit.noise_scale is None
+        if found.noise_scale is None
         else without_process_noise(model)
-        for model, data in zip(fit.models, series, strict=True)
+        for model, data in zip(found.models, series, strict=True)
     ]
-    missing, censor = np.isnan(problem.data.y), _censor(record)
+    missing, censor = np.isnan(objective.data.y), _censor(record)
 
     def draw(model: Model, data: Data, key: PRNGKeyArray) -> Any:
         u = data.u if data.u.size else None
@@ -127,10 +128,9 @@ def bootstrap(
         )
         if not np.all(np.isfinite(y) | missing):
             return None
-        y, flags = jax.device_put(censor(np.where(missing, np.nan, y).astype(problem.data.y.dtype)))
-        again = dataclasses.replace(problem, data=with_fields(problem.data, y=y, censored=flags))
-        x, outcome = record.search(again, record.x, free)
-        return problem.unknowns.entries(x) if outcome.verdict == "converged" else None
+        y, flags = censor(np.where(missing, np.nan, y).astype(objective.data.y.dtype))
+        x, outcome = record.search(objective.with_data(y=y, censored=flags), record.x, free)
+        return objective.unknowns.entries(x) if outcome.verdict == "converged" else None
 
     ends = []
     with activity_bar(progress) as show, contextlib.suppress(KeyboardInterrupt):
@@ -144,10 +144,16 @@ def bootstrap(
             "kj.simulate(fit.model, ...) gives data like yours"
         )
     # Where the data cannot separate estimates, their scatter only shows where each search began.
-    samples[:, fit._flags == "unidentified"] = np.nan
+    samples[:, found.flags == "unidentified"] = np.nan
     lower, upper, stderr = (
-        fit._arranged(np.where(free, x, np.nan)) for x in _statistics(samples, level)
+        found.arranged(np.where(free, x, np.nan)) for x in _statistics(samples, level)
     )
     return Bootstrap(
-        fit.names, samples[:, free], lower, upper, stderr, level, len(ends) - len(samples)
+        tuple(found.labels[free]),
+        samples[:, free],
+        lower,
+        upper,
+        stderr,
+        level,
+        len(ends) - len(samples),
     )

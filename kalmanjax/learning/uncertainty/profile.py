@@ -1,13 +1,12 @@
 """Profile-likelihood intervals."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Float
 
-from ..optimise.search import tolerance
+from ... import tolerances as tol
 from ..printing import Printable, text
 from ..unknowns import Vector
 from .record import Record
@@ -51,7 +50,7 @@ class _Walk:
 
     def __init__(self, record: Record, i: int, drop: float) -> None:
         self.record, self.i, self.drop = record, i, drop
-        self.free = record.box[2] & (np.arange(len(record.x)) != i)
+        self.free = record.objective.free & (np.arange(len(record.x)) != i)
         self.found: dict[float, tuple[Vector, Any]] = {record.x[i]: (record.x, record.loss)}
         self.unsettled: set[float] = set()
 
@@ -61,7 +60,7 @@ class _Walk:
             ends = []
             for x in (start.copy(), self.record.x.copy()):
                 x[self.i] = value
-                ends.append(self.record.search(self.record.problem, x, self.free))
+                ends.append(self.record.search(self.record.objective, x, self.free))
                 if ends[-1][1].verdict in ("converged", "wandered"):
                     break
             else:
@@ -73,12 +72,16 @@ class _Walk:
     def limit(self, side: int, error: float) -> float:
         """Where the height reaches 1 on this side."""
         x, i = self.record.x, self.i
-        bound, centre = self.record.box[side > 0][i], x[i]
+        bounds = self.record.objective.bounds
+        bound, centre = (bounds.upper if side > 0 else bounds.lower)[i], x[i]
         step, height = error / 2, 0.0
         for _ in range(_MOST_POINTS):
             last, room = x[i], abs(bound - x[i])
             # The bound itself may be singular, so it is approached until nothing is left to see.
-            if room < 1e-6 * min(error, abs(bound - centre)) or abs(bound - centre) < 1e-6 * error:
+            if (
+                room < tol.AT_BOUND * min(error, abs(bound - centre))
+                or abs(bound - centre) < tol.AT_BOUND * error
+            ):
                 return bound
             if abs(last - centre) > _FARTHEST * error:
                 return bound
@@ -96,10 +99,12 @@ class _Walk:
         return np.nan
 
     def _crossing(self, inner: float, outer: float, start: Vector) -> float:
+        from scipy.optimize import brentq
+
         def excess(value: float) -> float:
             return min(self.height(value, start), 10) - 1
 
-        return scipy.optimize.brentq(excess, inner, outer, xtol=1e-4 * abs(outer - inner))  # pyright: ignore[reportReturnType]
+        return cast(float, brentq(excess, inner, outer, xtol=tol.PROFILE_END * abs(outer - inner)))
 
 
 def profile(record: Record, i: int, name: str, error: float, drop: float, level: float) -> Profile:
@@ -109,7 +114,7 @@ def profile(record: Record, i: int, name: str, error: float, drop: float, level:
     lower, upper = (float(walk.limit(side, error)) for side in (-1, 1))
     values = np.array(sorted(value for value, end in walk.found.items() if np.isfinite(end[1])))
     losses = np.array([walk.found[value][1] for value in values])
-    if losses.min() < record.loss - 100 * tolerance():
+    if losses.min() < record.loss - 100 * tol.CONVERGED():
         notes.append(
             f"The likelihood is higher at {name} = {values[losses.argmin()]:.6g} than at the "
             "estimate, so this interval is too wide. Fit again from there."

@@ -16,11 +16,7 @@ from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import batching, mlir
 from jax.interpreters.ad import Zero
 
-from .lowering import (
-    lower_for_cpu,
-    lower_ordinarily,
-    run_vectorised,
-)
+from .lowering import lower_for_cpu, lower_ordinarily, run_vectorised
 from .programs import (
     Mapped,
     Program,

@@ -20,7 +20,11 @@ Mapped = tuple[tuple[bool, ...], ...]
 
 def trace(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Program, list[Any]]:
     """Traces `function`, and returns what it closed over: the program's leading operands."""
-    program, captured = partial_eval.separate_consts(jax.make_jaxpr(function)(*types))
+    return opened(jax.make_jaxpr(function)(*types))
+
+
+def opened(closed: Program) -> tuple[Program, list[Any]]:
+    program, captured = partial_eval.separate_consts(closed)
     return program, list(captured)
 
 

@@ -43,7 +43,7 @@ _SAFE = _names(
     "kernel_substitute platform_index single_kernel "
     # Annotations, of JAX, equinox and this library
     "name nontraceable pvary stop_gradient nonbatchable nondifferentiable_backward "
-    "select_if_vmap unvmap_all unvmap_any unvmap_max graft"
+    "select_if_vmap unvmap_all unvmap_any unvmap_max with_derivative_of"
 )
 # These call out of the compiled code.
 _UNSAFE = _names(

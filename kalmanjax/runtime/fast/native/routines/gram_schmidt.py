@@ -1,4 +1,4 @@
-"""Weighted modified Gram-Schmidt on the rows."""
+"""`linalg`'s Gram-Schmidt in vector instructions. The tests hold the two equal."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .....linalg import cancellation, epsilon
+from ..... import tolerances as tol
 from .. import link
 from ..instructions import BOOL, Register, constant
 from ..memory import Memory
@@ -18,14 +18,14 @@ from .rows import Rows, as_register
 _CACHED_ENTRIES = 3000
 
 
-def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) -> list[Array]:
+def orthogonalise(columns: Array, tolerances: Array, weights: Array, *slack: Array) -> list[Array]:
     """As `in_two_attempts` in `linalg`."""
     *batch, size, count = columns.shape
     code, dtype = Rows(columns, count), columns.dtype
     chunks, lanes, block = code.chunks, code.lanes, max(8, _CACHED_ENTRIES // code.width)
     weighted = Memory("%scratch", dtype, lanes=lanes)
     raised = Memory("%scratch", dtype, as_register(code.width))
-    of_spread, of_entry = cancellation(columns)
+    of_spread, of_entry = tol.CANCELLED_SPREAD(columns), tol.CANCELLED_ENTRY(columns)
     zero, one = code.number(0), code.number(1)
 
     def matrix(run: Register) -> None:
@@ -33,7 +33,7 @@ def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) 
             Memory(x, dtype, code.at(run, size * chunks), lanes) for x in ("%in0", "%out2")
         )
         variances = Memory("%in1", dtype, code.at(run, chunks), lanes)
-        given_floors = Memory("%in2", dtype, code.at(run, size))
+        given_tolerances = Memory("%in2", dtype, code.at(run, size))
         lower = Memory("%out0", dtype, code.at(run, size * size))
         pivots = Memory("%out1", dtype, code.at(run, size))
 
@@ -67,11 +67,11 @@ def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) 
                 counts = code.apply("ne", variances.load(code, chunk), zero)
                 return [code.apply("or", found, code.any(code.apply("and", is_large, counts)))]
 
-            def inherit(i: Register, floor: Register) -> list[Register]:
-                return [code.raised_floor(floor, slope(i), raised.load(code, i))]
+            def inherit(i: Register, tolerance: Register) -> list[Register]:
+                return [code.inherited_tolerance(tolerance, slope(i), raised.load(code, i))]
 
-            (floor,) = code.loop(j, inherit, given_floors.load(code, j))
-            raised.store(code, floor, j)
+            (tolerance,) = code.loop(j, inherit, given_tolerances.load(code, j))
+            raised.store(code, tolerance, j)
             weight = code.apply("abs", weight)
             least = code.apply("mul", variance_of(j), code.number(of_spread**2))
             (is_real,) = code.when(
@@ -79,7 +79,7 @@ def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) 
                 [constant(True, BOOL)],
                 lambda: code.loop(chunks, survives, constant(False, BOOL)),
             )
-            return code.apply("or", code.apply("lt", weight, floor), code.apply("not", is_real))
+            return code.apply("or", code.apply("lt", weight, tolerance), code.apply("not", is_real))
 
         def eliminate(
             j: Register, first: Register, end: Register, before: Register, careful: bool
@@ -146,8 +146,8 @@ def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) 
             return code.loop(-(-size // block), finish)
 
         def is_doubtful(i: Register, found: Register) -> list[Register]:
-            least = code.apply("mul", variance_of(i), code.number(epsilon(columns) ** (1 / 3)))
-            least = code.apply("max", least, given_floors.load(code, i))
+            least = code.apply("mul", variance_of(i), code.number(of_entry))
+            least = code.apply("max", least, given_tolerances.load(code, i))
             return [code.apply("or", found, code.apply("lt", pivots.load(code, i), least))]
 
         code.loop(size * size, lambda i: lower.store(code, zero, i))
@@ -160,5 +160,5 @@ def orthogonalise(columns: Array, floors: Array, weights: Array, *slack: Array) 
     shapes = [(size, size), (size,), (size, code.width)]
     types = [jax.ShapeDtypeStruct((*batch, *shape), dtype) for shape in shapes]
     run = link.call(code.finished((code.width + size) * np.dtype(dtype).itemsize), 3, types)
-    lower, pivots, rows = run(code.padded(columns), code.padded(weights), floors)
+    lower, pivots, rows = run(code.padded(columns), code.padded(weights), tolerances)
     return [lower, pivots, jnp.zeros_like(lower), rows[..., :count]]

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .....linalg.arithmetic import ROUNDINGS, epsilon, negligible
+from ..... import tolerances as tol
 from ..blocks import Blocks
 from ..instructions import INT64, Register, constant, suffix, type_of
 
@@ -18,10 +18,10 @@ class Rows(Blocks):
 
     def __init__(self, like: Array, columns: int, lanes: int = 0) -> None:
         super().__init__()
-        self.dtype, self.least = like.dtype, negligible(like)
+        self.dtype, self.least = like.dtype, tol.NEGLIGIBLE(like)
         self.lanes = lanes or next(x for x in (32, 16, 8) if -columns % x <= max(7, columns // 8))
         self.chunks = -(-columns // self.lanes)
-        self.width, self.rounding = self.chunks * self.lanes, ROUNDINGS * epsilon(like)
+        self.width, self.rounding = self.chunks * self.lanes, tol.ROUNDING(like)
         self.zero = self.spread(self.number(0), self.lanes)
 
     def number(self, value: float) -> Register:
@@ -71,9 +71,11 @@ class Rows(Blocks):
         least = self.apply("mul", magnitude, self.number(self.rounding))
         return self.apply("select_n", self.apply("lt", self.apply("abs", x), least), x, self.zero)
 
-    def raised_floor(self, own: Register, slope: Register, floor: Register) -> Register:
-        """As `linalg`'s `raised_floors`."""
-        raised = self.apply("max", own, self.apply("mul", self.apply("mul", slope, slope), floor))
+    def inherited_tolerance(self, own: Register, slope: Register, tolerance: Register) -> Register:
+        """As `linalg`'s `inherited_tolerances`."""
+        raised = self.apply(
+            "max", own, self.apply("mul", self.apply("mul", slope, slope), tolerance)
+        )
         return self.apply("select_n", self.apply("gt", own, self.number(0)), own, raised)
 
     def add_product(self, total: Register, a: Register, b: Register) -> Register:

@@ -17,13 +17,13 @@ _LANES = 8
 
 
 def condition_serially(
-    response: Array, noise: Array, floors: Array, columns: Array, weights: Array, *slack: Array
+    jacobian: Array, noise: Array, tolerances: Array, columns: Array, weights: Array, *slack: Array
 ) -> list[Array]:
     """As in `linalg`."""
-    *batch, outputs, size = response.shape
-    output_chunks, dtype = -(-outputs // _LANES), response.dtype
+    *batch, outputs, size = jacobian.shape
+    output_chunks, dtype = -(-outputs // _LANES), jacobian.dtype
     states_at = output_chunks * _LANES
-    code = Rows(response, states_at + size, _LANES)
+    code = Rows(jacobian, states_at + size, _LANES)
     chunks, width, zero, one = code.chunks, code.width, code.number(0), code.number(1)
 
     # The scratch space holds each column of the outputs and states, then one for their
@@ -86,7 +86,9 @@ def condition_serially(
             def note_output(i: Register) -> None:
                 value = code.apply("select_n", code.apply("gt", i, j), zero, cross.load(code, i))
                 lower.store(code, value, code.at(i, outputs, j))
-                raised.store(code, code.raised_floor(raised.load(code, i), value, floor), i)
+                raised.store(
+                    code, code.inherited_tolerance(raised.load(code, i), value, tolerance), i
+                )
 
             def add_share(k: Register, total: Register) -> list[Register]:
                 entry = entries.load(code, code.at(k, width, j))
@@ -95,12 +97,12 @@ def condition_serially(
 
             def clear_if_known() -> list[Register]:
                 (total,) = code.loop(size, add_share, own)
-                is_known = code.apply("lt", code.apply("abs", total), floor)
+                is_known = code.apply("lt", code.apply("abs", total), tolerance)
                 cleared = code.apply("select_n", is_known, as_register(0), count)
                 return code.loop(cleared, lambda k: entries.store(code, zero, code.at(k, width, j)))
 
-            own, floor, count = noises.load(code, j), raised.load(code, j), as_register(size)
-            code.when(code.apply("gt", floor, zero), [], clear_if_known)
+            own, tolerance, count = noises.load(code, j), raised.load(code, j), as_register(size)
+            code.when(code.apply("gt", tolerance, zero), [], clear_if_known)
             variance, scale = code.loop(size, share, own, code.reciprocal(own))
             first = code.apply("div", code.at(j, 1, 1), as_register(_LANES))
             code.loop(code.apply("sub", as_register(chunks), first), update)
@@ -128,7 +130,7 @@ def condition_serially(
         code.loop(outputs, take)
         code.loop(size, note_rest)
 
-    operands = response, noise, floors, columns, weights
+    operands = jacobian, noise, tolerances, columns, weights
     results = [(outputs, outputs), (outputs,), (size, outputs), (size, size), (size,)]
     names = [*(f"%in{i}" for i in range(5)), *(f"%out{i}" for i in range(5))]
     shapes = [*(x.shape[len(batch) :] for x in operands), *results]

@@ -1,0 +1,69 @@
+"""Choose among, stack and index pytrees of arrays. A stack has one more first axis in each."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+_Tree = TypeVar("_Tree")
+
+
+def chosen(condition: Bool[Array, ""], when_true: Any, when_false: Any) -> Any:
+    """One of two pytrees of the same shape."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
+
+
+def only_if(needed: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
+    """`compute()` where it is needed. Unlike with `cond`, a whole batch can skip it."""
+    return lax.cond(
+        eqxi.unvmap_any(needed), lambda: chosen(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+def stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *trees)
+
+
+def repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), tree)
+
+
+def taken(stack: Any, indices: Any) -> Any:
+    return jax.tree.map(lambda column: column[indices], stack)
+
+
+def flattened(stacks: Any) -> Any:
+    """A stack of stacks, as one."""
+    return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), stacks)
+
+
+def previous(stack: Any) -> Any:
+    """For each entry, the one before. The first stands for itself."""
+    return jax.tree.map(lambda column: jnp.concatenate([column[:1], column[:-1]]), stack)
+
+
+def pushed_first(stack: Any, tree: Any) -> Any:
+    """`tree`, then all of `stack` but its last entry."""
+    return jax.tree.map(lambda old, new: jnp.concatenate([new[None], old[:-1]]), stack, tree)
+
+
+def pushed_last(stack: Any, tree: Any) -> Any:
+    """All of `stack` but its first entry, then `tree`."""
+    return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), stack, tree)
+
+
+def blanked(tree: PyTree, blank: Array) -> PyTree:
+    """`tree` with NaN in its floating-point arrays where `blank`, which spans their first axes."""
+
+    def blanked_leaf(leaf: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            return leaf
+        return jnp.where(
+            blank.reshape(blank.shape + (1,) * (jnp.ndim(leaf) - blank.ndim)), jnp.nan, leaf
+        )
+
+    return jax.tree.map(blanked_leaf, tree)

@@ -1,0 +1,123 @@
+"""What all Gaussian filters share: linearise by a rule, then take the steps of `kalman`."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core import Estimator, Moments, Report
+from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
+from ...model import Linearisation, NoisyMap, Row, Status, Step, System
+from ...model.status import Code, fails, first_failure
+from . import kalman
+from .channels import update_for
+from .iteration import iterate
+from .kalman import BackwardKernel, GaussianState, Posterior
+from .rounding import prediction_rounding
+
+
+class GaussianFilter(Estimator):
+    """A filter that is a rule for linearising a function about a Gaussian."""
+
+    takes_curved_spaces = True
+
+    @property
+    def update_iterations(self) -> int:
+        """How many times an update linearises the observation."""
+        return 1
+
+    def check(self, system: System) -> None:
+        """A Gaussian filter takes every model."""
+
+    @abc.abstractmethod
+    def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
+        """Linearise `g`, whose noise is additive, for a state with this mean and finite `cov`."""
+
+    def linearise(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
+        """Apply the rule to any map and any covariance."""
+        if g.is_linear:
+            return g.tangent(mean, cov)
+        stacked = g.with_noise_as_state(mean)
+        if stacked is not None:
+            g, source = stacked
+            noise, size = triangularise(source.factor()), len(cov.weights)
+            both = jnp.concatenate([mean, jnp.zeros(noise.size, mean.dtype)])
+            joint = self.linearise(g, both, block_diagonal(cov, noise).factor())
+            return Linearisation(
+                joint.value,
+                joint.jacobian[:, :size],
+                add(joint.noise, noise.with_columns(joint.jacobian[:, size:])),
+                first_failure(fails(~all_finite(noise), Status.INVALID_COVARIANCE), joint.status),
+                joint.rounding,
+            )
+        result = self.rule(g, mean, cov.finite())
+        if cov.diffuse is None:
+            return result
+        # No points can span an infinite variance, so those directions take the tangent.
+        tangent = g.tangent(mean, cov).jacobian
+        return result._replace(jacobian=jnp.where(cov.diffuse[None] > 0, tangent, result.jacobian))
+
+    def init(self, system: System, key: Any) -> GaussianState:
+        mean, cov = system.prior()
+        return GaussianState(mean, triangularise(cov.factor()))
+
+    def predict(
+        self, system: System, state: GaussianState, step: Step, key: Any
+    ) -> tuple[GaussianState, Code]:
+        f = self.linearise(system.transition(step), state.mean, state.cov)
+        predicted = kalman.predict(state, f, prediction_rounding(system.space, f, state.cov))
+        return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
+
+    def update(
+        self, system: System, state: GaussianState, row: Row, key: Any
+    ) -> tuple[GaussianState, Report]:
+        observation, (mean, cov, _), extras = system.observation(row), state, {}
+        if self.update_iterations == 1:
+            h = self.linearise(observation.linked(), mean, cov)
+            update, measurement = update_for(observation, h, mean, cov)
+            posterior, log_likelihood, status = update(Posterior.before_data(cov), measurement)
+        else:
+            h, (posterior, log_likelihood, status), extras["converged"] = iterate(
+                self.linearise, observation, mean, cov, self.update_iterations
+            )
+        status = first_failure(h.status, status, kalman.definiteness(posterior.cov))
+        report = Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
+        return state.given(posterior, system.space), report
+
+    def outputs(self, system: System, state: GaussianState, row: Row) -> Moments:
+        """The outputs at `row` that `state` implies, with their noise."""
+        observation = system.observation(row)
+        h = self.linearise(observation.linked(), state.mean, state.cov)
+        return Moments(*observation.moments(h, state.mean, state.cov))
+
+    def moments(self, system: System, state: GaussianState) -> Moments:
+        return Moments(state.mean, dense(state.cov))
+
+    def init_for_smoothing(self, system: System, key: Any) -> GaussianState:
+        mean, cov, _ = self.init(system, key)
+        none = jnp.zeros_like(cov.weights), jnp.zeros_like(cov.columns)
+        return GaussianState(mean, cov, BackwardKernel(*none, cov))
+
+    def smooth_start(self, system: System, state: GaussianState, key: Any) -> Posterior:
+        return Posterior.before_data(state.cov)
+
+    def smooth_step(
+        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Any
+    ) -> tuple[Posterior, Moments]:
+        assert state.kernel is not None
+        smoothed = state._replace(kernel=None).given(message, system.space)
+        outputs = self.outputs(system, smoothed, step.start)
+        moments = self.moments(system, smoothed).adding(outputs=outputs)
+        return kalman.backward_step(state.kernel, message), moments
+
+
+class IterableFilter(GaussianFilter):
+    """A Gaussian filter with the option `iterations`."""
+
+    iterations: int = eqx.field(static=True)
+
+    @property
+    def update_iterations(self) -> int:
+        return self.iterations

@@ -1,0 +1,1 @@
+"""Smoothers that build on a filter: iterated, fixed-lag and parallel."""

@@ -1,1 +1,0 @@
-"""Smoothers that build on the one loop: iterated, fixed-lag, parallel, and draws of paths."""

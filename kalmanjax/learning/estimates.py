@@ -1,0 +1,77 @@
+"""The numbers that a fit found, which its reports, its uncertainty and its file all read."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from ..model import Model
+from .noise import with_scaled_noise
+from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
+
+# What can be said of an estimate. Only one of which nothing is said has a standard error.
+FLAGS = ("", "fixed", "at bound", "unidentified", "wandered")
+
+
+class Verdict(NamedTuple):
+    """How a fit ended. These are the attributes of `Fit`."""
+
+    converged: bool
+    notes: tuple[str, ...]
+    observations: int
+    log_likelihood: float
+    log_prior: float = 0.0
+    sum_of_squares: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimates:
+    """A value and a flag for each entry of `unknowns`, for the `given` model and method."""
+
+    given: tuple[Model, Any]
+    unknowns: Unknowns
+    entries: Vector
+    cov: Matrix | None
+    flags: np.ndarray
+    series: tuple[Any, ...]
+    noise_scale: float | None
+
+    def at(self, entries: Vector, series: int) -> tuple[Model, Any]:
+        model, method = self.unknowns.applied(entries, *self.given, series)
+        if self.noise_scale is not None and np.isfinite(self.noise_scale):
+            model = with_scaled_noise(model, R=self.noise_scale)
+        return model, method
+
+    def arranged(self, entries: Vector) -> dict[str, PyTree]:
+        return self.unknowns.stacked(entries, current_values(*self.given))
+
+    @property
+    def models(self) -> list[Model]:
+        return [self.at(self.entries, i)[0] for i in range(len(self.series))]
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        return np.array(self.unknowns.labels(*self.given, self.series), object)
+
+    @property
+    def free(self) -> Mask:
+        return self.flags != "fixed"
+
+    @property
+    def entry_cov(self) -> Matrix:
+        return np.broadcast_to(np.nan, (len(self.entries),) * 2) if self.cov is None else self.cov
+
+    @property
+    def errors(self) -> Vector:
+        return np.sqrt(np.abs(np.diagonal(self.entry_cov)))
+
+    @property
+    def limits(self) -> tuple[Vector, Vector]:
+        """The bounds of the entries. Those of a covariance between two variables are left open."""
+        bounds, off = (
+            self.unknowns.box(self.entries, self.given[0])[0],
+            self.unknowns.is_correlation(),
+        )
+        return np.where(off, -np.inf, bounds.lower), np.where(off, np.inf, bounds.upper)

@@ -1,0 +1,69 @@
+"""Check one series or many, and give them one shape."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..model import Data, Model
+from ..model.leaves import with_fields
+from ..runtime import is_traced
+
+
+def checked_series(data: Any) -> list[Data]:
+    series = [data] if isinstance(data, Data) else data
+    if not isinstance(series, list | tuple) or not all(isinstance(x, Data) for x in series):
+        raise TypeError(
+            f"data must be a kj.Data(y, t=, u=) or a list of them, but got {type(data).__name__}"
+        )
+    if not series:
+        raise ValueError("data is an empty list: expected at least one series")
+    for i, one in enumerate(series):
+        if one.y.ndim != 2:
+            raise ValueError(f"y has shape {one.y.shape}: pass several series as a list of kj.Data")
+        for name in ("y", "u"):
+            columns, expected = getattr(one, name).shape[1], getattr(series[0], name).shape[1]
+            if columns != expected:
+                raise ValueError(
+                    f"{name} has {columns} columns in series {i}, but {expected} in series 0"
+                )
+    return list(series)
+
+
+def refuse_traced(arguments: Any, name: str) -> None:
+    if is_traced(arguments):
+        raise TypeError(
+            f"kj.{name} drives a loop of its own, so it cannot run under jit, vmap or grad: "
+            "transform kj.log_likelihood or kj.objective instead"
+        )
+
+
+def series_labels(data: Any) -> tuple[Any, ...]:
+    return (0,) if isinstance(data, Data) else tuple(getattr(data, "labels", range(len(data))))
+
+
+def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
+    """The series in one shape, so that they share a compilation. Each has its model."""
+    rows, flagged = max(map(len, series)), any(x.censored is not None for x in series)
+    names = sorted({name for one in series for name in one._params})
+    padded = []
+    for i, (one, model) in enumerate(zip(series, models, strict=True)):
+        params = model._params | one._params
+        for name in names:
+            if name not in params:
+                raise ValueError(f"series {i} lacks params[{name!r}], which another series has")
+        one = with_fields(one.padded(rows), _params={name: params[name] for name in names})
+        if flagged and one.censored is None:
+            one = with_fields(one, censored=np.zeros(one.y.shape, np.int8))
+        padded.append(one)
+    forms = [jax.tree.map(np.shape, one._params) for one in padded]
+    for i, form in enumerate(forms):
+        if form != forms[0]:
+            raise ValueError(f"the params of series {i} have shapes {form}, not {forms[0]}")
+    return padded
+
+
+def stacked_on_host(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack([np.asarray(x) for x in leaves]), *trees)

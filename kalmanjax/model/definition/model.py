@@ -1,0 +1,315 @@
+"""The model that every estimator takes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from ...runtime import is_traced
+from ..distributions.coloured import Coloured
+from ..distributions.families import Family
+from ..distributions.gaussian import (
+    Gaussian,
+    check_cross_covariance,
+    check_shape,
+    checked_covariance,
+)
+from ..distributions.parameters import Constraint, Param, held_parameter
+from ..dynamics.kinds import ODE, Discrete
+from ..functions import Function, Linear, NonAdditive, Params, held_function
+from ..leaves import as_float, hold, release, unknown_name, with_fields
+from ..spaces.space import Angle
+from ..spaces.states import States, check_point
+from .describe import as_html, describe
+from .signature import count_inputs, output_space, state_space
+
+Names = tuple[str, ...]
+
+
+def _names(names: str | Sequence[str] | None, argument: str) -> Names | None:
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{argument} must hold names (strings), but got {names}")
+    if len(set(names)) < len(names):
+        raise ValueError(f"{argument} must not repeat a name, but got {names}")
+    return names
+
+
+class Model(eqx.Module):
+    """A dynamical system, how it is observed, and its noise.
+
+    Every function has the signature `(t, x, u, p)`: the time, the state vector, the input vector
+    and the dict of parameters. Functions are compared by identity, so define them once and put
+    values that change in `params`.
+
+    Args:
+        dynamics: `ODE(f)`, `Discrete(f)` or `Linear(A, B)`.
+        observation: A function, or `Linear(H)`.
+        Q: The process noise: a variance for every state, a vector of variances, a covariance
+            matrix, or a function that returns one of these. `Param` adds bounds or a prior.
+        R: The measurement noise, likewise. Counts need none.
+        prior: The state at the first row: a `Gaussian`, or a function of `p` that returns one.
+        params: Values by name: numbers, arrays, `Param`s or pytrees such as networks.
+        states: Names for the states, or a `States`: `x` is then a dict of blocks, as are the
+            results of the dynamics and the prior's mean, and as covariances may be.
+        outputs: Names for the outputs, or a `States` if the observation returns a dict.
+        inputs: Names for the inputs.
+        periodic: The period of each state or output that is an angle, by name.
+        log_states: States to estimate as logarithms. Functions, the prior's centre and results
+            stay in natural units; `Q` and the prior's variances describe the logarithm.
+        family: The distribution of the measurements, such as `Poisson()`: one for all outputs,
+            or a dict by name. Outputs without one are Gaussian.
+        coloured: Noise with memory: a `Coloured`, or a list of them. Each adds a state.
+        cross_cov: For discrete dynamics, the covariance of the process noise that leaves a row
+            with that row's measurement noise: a `(states, outputs)` matrix, or a function.
+    """
+
+    dynamics: Discrete | ODE
+    _observation: PyTree
+    _Q: PyTree
+    _R: PyTree
+    _prior: PyTree
+    _params: dict[str, PyTree]
+    family: Family | dict[str, Family] | None
+    coloured: tuple[Coloured, ...]
+    _cross_cov: PyTree
+    constraints: dict[str, Constraint]
+    param_names: Names = eqx.field(static=True)
+    states: Names | States | None = eqx.field(static=True)
+    outputs: Names | States | None = eqx.field(static=True)
+    inputs: Names | None = eqx.field(static=True)
+    _periodic: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    log_states: Names = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Discrete | ODE | Linear | NonAdditive,
+        observation: Function,
+        Q: Any,
+        R: Any = None,
+        prior: Gaussian | Callable[[Params], Gaussian] | None = None,
+        params: Mapping[str, Any] | None = None,
+        *,
+        states: Sequence[str] | States | None = None,
+        outputs: Sequence[str] | States | None = None,
+        inputs: Sequence[str] | None = None,
+        periodic: Mapping[str, float] | None = None,
+        log_states: Sequence[str] = (),
+        family: Family | Mapping[str, Family] | None = None,
+        coloured: Coloured | Sequence[Coloured] = (),
+        cross_cov: Any = None,
+    ) -> None:
+        self._params, self.constraints, self.param_names = {}, {}, ()
+        fields = self._changed_fields(
+            dynamics=dynamics,
+            observation=observation,
+            Q=Q,
+            R=R,
+            prior=prior,
+            params={} if params is None else params,
+            states=states,
+            outputs=outputs,
+            inputs=inputs,
+            periodic=periodic,
+            log_states=log_states,
+            family=family,
+            coloured=coloured,
+            cross_cov=cross_cov,
+        )
+        for name, value in fields.items():
+            setattr(self, name, value)
+        self._check_sizes()
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(describe(self))
+
+    @property
+    def observation(self) -> Function:
+        return release(self._observation)
+
+    @property
+    def Q(self) -> Any:
+        return release(self._Q)
+
+    @property
+    def R(self) -> Any:
+        return release(self._R)
+
+    @property
+    def cross_cov(self) -> Any:
+        return release(self._cross_cov)
+
+    @property
+    def prior(self) -> Gaussian | Callable[[Params], Gaussian]:
+        return release(self._prior)
+
+    @property
+    def params(self) -> Params:
+        """The parameters' plain values, in the order given."""
+        return {name: release(self._params[name]) for name in self.param_names}
+
+    @property
+    def periodic(self) -> dict[str, float]:
+        return dict(self._periodic)
+
+    @property
+    def state_names(self) -> Names:
+        """`states`, or x0, x1, ...; then those that carry coloured noise."""
+        return state_space(self).names + tuple(noise.name for noise in self.coloured)
+
+    @property
+    def output_names(self) -> Names:
+        """`outputs`; else the states' names, if these are observed as they are; else y0, y1, ..."""
+        if isinstance(self.outputs, tuple) and self.outputs:
+            return self.outputs
+        return output_space(self, count_inputs(self)).names
+
+    @property
+    def input_names(self) -> Names:
+        """`inputs`, or u0, u1, ... for as many as the functions appear to use."""
+        return self.inputs or tuple(f"u{i}" for i in range(count_inputs(self)))
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with other values for any of the constructor's arguments, traced ones too.
+
+        `params` merges by name. A plain value for a parameter, `Q` or `R` keeps its bounds and
+        prior; a `Param` replaces them. Only a `Param` can add a name, so a misspelt one is caught.
+        """
+        for name, value in changes.get("params", {}).items():
+            if name not in self.param_names and not isinstance(value, Param):
+                raise unknown_name(name, self.param_names, "params")
+        changed = with_fields(self, **self._changed_fields(**changes))
+        changed._check_sizes()
+        return changed
+
+    def _changed_fields(self, **changes: Any) -> dict[str, Any]:
+        """The fields that these arguments set, checked one by one."""
+        fields: dict[str, Any] = {"constraints": dict(self.constraints)}
+        for name, value in changes.items():
+            match name:
+                case "dynamics":
+                    fields[name] = _checked_dynamics(value)
+                case "observation":
+                    fields["_observation"] = held_function(value, "observation")
+                case "Q" | "R":
+                    fields[f"_{name}"] = _held_noise(value, name, fields["constraints"])
+                case "prior":
+                    if not (isinstance(value, Gaussian) or callable(value)):
+                        raise TypeError(
+                            f"prior must be kj.Gaussian(mean, cov) or a function of p that "
+                            f"returns one, but got {value!r}"
+                        )
+                    fields["_prior"] = hold(value)
+                case "params":
+                    fields["_params"] = self._merged(value, fields["constraints"])
+                    fields["param_names"] = tuple(dict.fromkeys((*self.param_names, *value)))
+                case "states" | "outputs" if isinstance(value, States):
+                    fields[name] = value
+                case "states" | "outputs" | "inputs":
+                    fields[name] = _names(value, name)
+                case "log_states":
+                    fields[name] = _names(value, name) or ()
+                case "family":
+                    fields[name] = _checked_family(value)
+                case "coloured":
+                    fields[name] = _checked_coloured(value)
+                case "cross_cov":
+                    plain = value is not None and not callable(value)
+                    fields["_cross_cov"] = as_float(value, name) if plain else hold(value)
+                case "periodic":
+                    fields["_periodic"] = _checked_periods(value or {})
+                case _:
+                    hint = f": use params={{{name!r}: ...}}" if name in self.param_names else ""
+                    raise TypeError(f"a Model has no argument {name!r}{hint}")
+        return fields
+
+    def _merged(self, params: Any, constraints: dict[str, Constraint]) -> dict[str, PyTree]:
+        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+            raise TypeError(f"params must be a dict from names to values, but got {params!r}")
+        merged = dict(self._params)
+        for name, value in params.items():
+            if name in ("Q", "R"):
+                raise ValueError(f"params must not name {name!r}, which means the model's noise")
+            label = f"params[{name!r}]"
+            if isinstance(value, Param):
+                value, constraints[name] = value.value, value.constraint
+            if name in constraints:
+                merged[name] = as_float(value, label)
+                constraints[name].check(merged[name], label)
+            else:
+                was_float = eqx.is_inexact_array(merged.get(name))
+                merged[name] = held_parameter(value, label, integers=not was_float)
+        return merged
+
+    def _check_sizes(self) -> None:
+        """Check what needs no data. `resolve` checks the functions."""
+        if self.R is None and self.family is None:
+            raise TypeError("the model needs R, the measurement noise, unless its family is counts")
+        if isinstance(self.states, States) and self.log_states:
+            raise TypeError("with kj.States, give a block kj.Positive() in place of log_states=")
+        prior = self.prior
+        if not isinstance(prior, Gaussian):
+            return
+        space = state_space(self)
+        if eqx.is_array(self.Q) and not isinstance(self.dynamics.f, NonAdditive):
+            of = "states" if space.is_flat else "entries in the tangent of the states"
+            check_shape(self.Q.shape, space.dim, "Q", of)
+        if self.cross_cov is not None:
+            check_cross_covariance(self.Q, self.R, self.cross_cov, space.dim)
+        if not is_traced(prior.mean):
+            check_point(space, prior.mean)
+
+
+def _checked_dynamics(dynamics: Any) -> Discrete | ODE:
+    if isinstance(dynamics, Linear | NonAdditive):
+        return Discrete(dynamics)
+    if not isinstance(dynamics, Discrete | ODE):
+        raise TypeError(
+            f"dynamics must be kj.ODE(f), kj.Discrete(f) or kj.Linear(A), but got {dynamics!r}"
+        )
+    return dynamics
+
+
+def _held_noise(value: Any, name: str, constraints: dict[str, Constraint]) -> PyTree:
+    if callable(value) or (value is None and name == "R"):
+        constraints.pop(name, None)
+        return None if value is None else held_function(value, name)
+    if isinstance(value, Param):
+        value, constraints[name] = value.value, value.constraint
+    array = checked_covariance(value, name)
+    if isinstance(array, dict):
+        constraints.pop(name, None)
+    elif name in constraints:
+        constraints[name].check(array, name)
+    return array
+
+
+def _checked_family(family: Any) -> Family | dict[str, Family] | None:
+    if family is None or isinstance(family, Family):
+        return family
+    if isinstance(family, Mapping) and all(isinstance(one, Family) for one in family.values()):
+        return dict(family) or None
+    raise TypeError(
+        "family must be kj.Poisson(), kj.NegativeBinomial(k), kj.StudentT(df), kj.LogDensity(f) "
+        f"or a dict of these by output name, but got {family!r}"
+    )
+
+
+def _checked_coloured(value: Any) -> tuple[Coloured, ...]:
+    noises = tuple(value) if isinstance(value, list | tuple) else () if value is None else (value,)
+    if not all(isinstance(noise, Coloured) for noise in noises):
+        raise TypeError(f"coloured must be a kj.Coloured or a list of them, but got {value!r}")
+    _names([noise.name for noise in noises], "coloured")
+    return noises
+
+
+def _checked_periods(periodic: Any) -> tuple[tuple[str, float], ...]:
+    if not isinstance(periodic, Mapping):
+        raise TypeError(f"periodic must be a dict such as {{'bearing': 360}}, got {periodic!r}")
+    return tuple((name, Angle(period).period) for name, period in periodic.items())

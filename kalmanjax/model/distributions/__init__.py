@@ -1,0 +1,1 @@
+"""The distributions of noise, measurements, first states and parameters."""

@@ -1,1 +1,0 @@
-"""Follow an ODE or an SDE over one gap."""

@@ -1,0 +1,87 @@
+"""Every tolerance that decides a result, with its reason. None depends on a unit.
+
+One that follows the precision is called: `ROUNDING(x)` in that of `x`, `ROUNDING()` in JAX's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+
+def _of(multiple: float = 1, eps: float = 1, tiny: float = 0) -> Callable[..., float]:
+    """A multiple of powers of the rounding unit and of the smallest normal number."""
+
+    def tolerance(like: Any = None) -> float:
+        limits = jnp.finfo(jnp.result_type(float) if like is None else like.dtype)
+        return multiple * float(limits.eps) ** eps * float(limits.tiny) ** tiny
+
+    return tolerance
+
+
+def _by_precision(double: float, single: float) -> Callable[[], float]:
+    return lambda: double if jnp.result_type(float) == jnp.float64 else single
+
+
+# Rounding, as a share of the terms that went into a number.
+EPSILON = _of()
+FEW_ROUNDINGS = _of(4)  # Of one time or step, and for each variable of an elimination
+ROUNDING = _of(16)  # A difference this small carries no information
+SOLVE_ROUNDING = _of(64)  # What a solve or a factorisation leaves
+HALF_DIGITS = _of(eps=0.5)  # Too few digits are left to go on with: as good as equal, or as zero
+NEGLIGIBLE = _of(eps=-1, tiny=1)  # So near underflow that its reciprocal would overflow
+ROOT_OF_TINY = _of(eps=0, tiny=0.5)  # Its square would underflow
+
+# What counts as known exactly.
+CANCELLED_SPREAD = _of(eps=0.7)  # What may be left of the spread of a variable that cancels
+CANCELLED_ENTRY = _of(eps=1 / 3)  # And of any one entry, after all the earlier steps
+STRAY_SLOPE = 2e-15  # A few roundings in float64, in which users compute their matrices
+PROBE = _of(eps=0.25)  # The step of a second difference, which balances rounding and truncation
+DIFFERENCE = _of(eps=1 / 3)  # Likewise, of a first one
+NEAR_SINGULAR = _of(eps=0.6)  # A correlation stays this far from one, so that a volume is left
+
+# What users may pass.
+FLOAT32_COPY = 2e-7  # A value that was stored in float32 is still the same
+SUMS_TO_ONE = 1e-5  # Probabilities, as typed
+STORED_CORRELATION = 1e-6  # The asymmetry of a saved covariance
+TIME_RESOLUTION = 1e-3  # The share of a gap that the rounding of times may take
+EVEN_LABELS = 1e-9  # Dates count as a linear function of the times
+SAME_RUN = _by_precision(1e-5, 1e-2)  # A stored run's scores, under another solver or compiler
+RETRACTION = 1e-2  # `minus` undoes `plus`
+
+# ODEs.
+ODE_RTOL = _by_precision(1e-7, 1e-5)  # The default error of a step
+FADED = _of(eps=0.5)  # A state that has decayed this much is not followed to relative accuracy
+FIRST_STEP = 1e-4  # An entry that starts at zero has no scale to judge by until this share of a gap
+STAGE_SHARE = 0.03  # The share of a step's tolerance that an implicit stage may use
+STAGE_ROUNDING = _of(eps=0.6)  # The least that it is allowed
+
+# Iterations inside a filter. Plain numbers are in standard deviations.
+UPDATE_SETTLED = 0.1  # The last full step of an iterated update
+STEADY = _of(eps=0.75)  # A covariance equals the steady one, which it nears geometrically
+SCAN_AGREES = _of(eps=1 / 3)  # A parallel scan equals a sequential step
+SCAN_ROUNDING = _of(128)  # And the share of a state by which it may differ in any case
+HORIZON = _of(eps=0.4)  # How near a moving horizon's path comes to its optimum
+NOISE_SOLVED = 1e-3  # The misfit at which non-additive noise explains a measurement
+FLAT_LIKELIHOOD = 1e-3  # A measurement changes a variance so little that a series serves
+MODE_GAIN = 1e-3  # The least rise of a log density that is worth another step
+EQUAL_WEIGHTS = 1e-5  # An effective size this near the number of particles never resamples
+SPLIT = 0.1  # A component is split if linearising errs by more
+SPLIT_SHARPEST = 1e-4  # The share of an output's spread below which its noise asks no finer split
+LEAST_NOISE = 1e-3  # The jackknife puts no R below this share of the left-out mean square
+AT_END = 1e-3  # A jackknife fit has run to the end of its range
+
+# Fits. Gains are in log-likelihood.
+CONVERGED = _by_precision(1e-5, 2e-3)  # The most that a converged fit may leave ungained
+SAME_MAXIMUM = 0.01  # Two starts have reached the same one
+LEVELS_OFF = 1e-3  # A loss that rises less far out has no finite optimum
+LOSS_ROUNDING = _of(8)  # The share of a loss, or of an entry, that may be rounding
+CURVATURE_STEP = _by_precision(1e-3, 5e-2)  # In standard errors: balances rounding and truncation
+SUSPECT_CURVATURE = 0.02  # A scaled curvature below this is measured again
+EXACT_FIT = _of(eps=1.5)  # The squared share of the outputs that is left of an exact fit
+RIDGE = 1e-12  # The least scaled Gauss-Newton curvature, whatever the precision
+SENSITIVITY_ROUNDING = _of(100)  # A sensitivity, or a singular value, beside the largest
+INSIDE_BOUND = _of(eps=0, tiny=0.9)  # The least distance from a bound at zero
+AT_BOUND = 1e-6  # In standard errors: a profile has reached a bound
+PROFILE_END = 1e-4  # The share of its last step to which a profile's end is found
+HIDDEN = 1e-4  # A singular value, or a squared share in its direction, that the outputs miss
