@@ -13,7 +13,6 @@ from .core import Report as Report
 from .filters.disturbances.ensemble import EnsembleUnknownInput as EnsembleUnknownInput
 from .filters.disturbances.observers import HInfinity as HInfinity
 from .filters.disturbances.observers import SlidingMode as SlidingMode
-from .filters.disturbances.two_stage import TwoStage as TwoStage
 from .filters.disturbances.unknown_input import UnknownInput as UnknownInput
 from .filters.ensemble.filters import ETKF as ETKF
 from .filters.ensemble.filters import EnKF as EnKF
@@ -42,6 +41,7 @@ from .filters.smoothers.parallel import Parallel as Parallel
 from .filters.tracking.adaptive import Adaptive as Adaptive
 from .filters.tracking.dual import Dual as Dual
 from .filters.tracking.joint import Joint as Joint
+from .filters.tracking.joint import TwoStage as TwoStage
 from .filters.tracking.parameter_only import ParameterFilter as ParameterFilter
 from .filters.tracking.passes import Repeated as Repeated
 from .filters.tracking.random_walk import RandomWalk as RandomWalk

@@ -1,15 +1,20 @@
 """The commands and their arguments. `commands` does the work."""
 
 import importlib
+import os
+import traceback
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from .messages import explained, in_flags, say
 from .options import (
     DATA,
     METHOD_HELP,
-    MethodOptions,
+    Job,
     ModelOptions,
     ReadOptions,
     ResultOptions,
@@ -19,7 +24,6 @@ from .options import (
     option,
     with_groups,
 )
-from .session import session
 
 app = typer.Typer(
     add_completion=False,
@@ -29,12 +33,39 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-DataFile = Annotated[Path, DATA]
 
 
 def _run(name: str, *arguments: Any, **options: Any) -> None:
-    with session():
-        getattr(importlib.import_module(".commands", __package__), name)(*arguments, **options)
+    """Run a command in float64. A mistake ends it with one message and exit status 1."""
+    _set_up_jax()
+    os.environ["MPLBACKEND"] = "Agg"
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: say(f"Warning: {in_flags(str(text))}")
+            commands = importlib.import_module(".commands", __package__)
+            getattr(commands, name)(*arguments, **options)
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if os.environ.get("KALMANJAX_TRACEBACK"):
+            traceback.print_exc()
+        say(f"Error: {explained(error)}")
+        raise SystemExit(1) from None
+
+
+def _set_up_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    # Without a folder to write to, a command is only slower.
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "kalmanjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def _show_version(asked: bool) -> None:
@@ -88,51 +119,29 @@ def simulate(
 
 @app.command()
 @with_groups
-def filter(
-    setup: ModelOptions,
-    data: DataFile,
-    how: MethodOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
+def filter(job: Job) -> None:
     """Estimate the states at each row from the data up to that row."""
-    _run("estimate", "filter", setup, data, how, results, read)
+    _run("estimate", "filter", job)
 
 
 @app.command()
 @with_groups
-def smooth(
-    setup: ModelOptions,
-    data: DataFile,
-    how: MethodOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
+def smooth(job: Job) -> None:
     """Estimate the states at each row from all the data."""
-    _run("estimate", "smooth", setup, data, how, results, read)
+    _run("estimate", "smooth", job)
 
 
 @app.command()
 @with_groups
-def forecast(
-    setup: ModelOptions,
-    data: DataFile,
-    how: MethodOptions,
-    plan: RowOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
+def forecast(job: Job, plan: RowOptions) -> None:
     """Predict the states and outputs after the data."""
-    _run("forecast", setup, data, how, plan, results, read)
+    _run("forecast", job, plan)
 
 
 @app.command()
 @with_groups
 def fit(
-    setup: ModelOptions,
-    data: DataFile,
-    how: MethodOptions,
-    *,
+    job: Job,
     free: Annotated[
         Texts, option("What to fit, as in a,b,R. By default, everything.", "NAMES")
     ] = None,
@@ -140,31 +149,21 @@ def fit(
     starts: Annotated[int, option("How many starts to try.", "N", min=1)] = 1,
     max_steps: Annotated[int, option("The most steps from each.", "N", min=0)] = 1000,
     least_squares: Annotated[
-        bool,
-        option("Fit the noise-free model, with no filter.", None, "--least-squares"),
+        bool, option("Fit the noise-free model, with no filter.", None, "--least-squares")
     ] = False,
-    results: ResultOptions,
-    read: ReadOptions,
 ) -> None:
     """Fit the parameters, Q and R by maximum likelihood.
 
     With --out FILE.json the fit is saved, for the --fit of other commands.
     """
-    search = {"starts": starts, "max_steps": max_steps}
-    _run("fit", setup, data, how, results, read, free, per_series, least_squares, **search)
+    _run("fit", job, free, per_series, least_squares, starts=starts, max_steps=max_steps)
 
 
 @app.command()
 @with_groups
-def diagnose(
-    setup: ModelOptions,
-    data: DataFile,
-    how: MethodOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
+def diagnose(job: Job) -> None:
     """Check a model against its data, and say what is wrong."""
-    _run("diagnose", setup, data, how, results, read)
+    _run("diagnose", job)
 
 
 @app.command()
@@ -175,12 +174,7 @@ def compare(
     *,
     method: Annotated[
         Texts,
-        option(
-            f"{METHOD_HELP} Repeatable; ekf,ukf,ckf by default.",
-            "NAMES",
-            "--method",
-            "-m",
-        ),
+        option(f"{METHOD_HELP} Repeatable; ekf,ukf,ckf by default.", "NAMES", "--method", "-m"),
     ] = None,
     runs: Annotated[
         int | None, option("How many series to simulate; 100 by default.", "N", min=1)

@@ -64,12 +64,8 @@ class Setup(NamedTuple):
         return self.own.get(str(label), self.model)
 
 
-def chosen_setup(options: ModelOptions) -> Setup:
-    return chosen_setup_and_method(options, None)[0]
-
-
-def chosen_setup_and_method(options: ModelOptions, how: MethodOptions | None) -> tuple[Setup, Any]:
-    """A saved fit may hold variances of the method too."""
+def chosen_setup(options: ModelOptions, how: MethodOptions | None = None) -> tuple[Setup, Any]:
+    """The model and the method. A saved fit may hold variances of both."""
     method = None if how is None else _chosen_method(how)
     model, own = named_model(options.model), {}
     if options.fit is not None:

@@ -17,24 +17,36 @@ from ..inference.results import at_rows
 from ..learning.noise import without_process_noise
 from ..model.definition.signature import output_space
 from ..model.leaves import with_fields
-from .choices import (
-    Setup,
-    chosen_setup,
-    chosen_setup_and_method,
-    listed,
-    named_methods,
-    named_model,
-)
-from .demo import demo as demo
+from .choices import Setup, chosen_setup, listed, named_methods, named_model
 from .messages import in_flags, printable, say
-from .options import MethodOptions, ModelOptions, ReadOptions, ResultOptions, RowOptions, Texts
+from .options import Job, MethodOptions, ModelOptions, ReadOptions, ResultOptions, RowOptions, Texts
 from .reading import Series, futures, planned, read_series
 from .writing import check_targets, draw_series, is_json, save_figure, stacked, write_table
 
+_PELTS = (2, 5, 10, 20, 50, 100, 200)
 NOT_CONVERGED = 3
 _MOST_PANELS = 8
 # Typical innovations of this many standard deviations suggest a mistake, not just a rough model.
 _FAR = 5
+
+
+def demo(picture: Path) -> None:
+    check_targets(ResultOptions(plot=picture))
+    say("Fitting a predator-prey ODE to the Hudson Bay hare and lynx pelts, 1900-1920.")
+    model, data = kj.catalog.predator_prey(), kj.catalog.pelts_data()
+    fit = kj.fit(model, data)
+    print(fit.summary(), flush=True)
+
+    past = kj.smooth(fit.model, data)
+    future = kj.forecast(fit.model, data, t=np.linspace(1920, 1932, 49))
+    figure = kj.plot.forecast(future, past, show="states")
+    for axis, name in zip(figure.axes, model.state_names, strict=True):
+        # The states are logarithms.
+        limits = axis.get_ylim()
+        axis.set_yticks(np.log(_PELTS), map(str, _PELTS))
+        axis.set(ylim=limits, ylabel=f"{name} (1000 pelts)")
+    figure.axes[-1].set_xlabel("year")
+    save_figure(figure, picture)
 
 
 def models(name: str | None) -> None:
@@ -52,7 +64,7 @@ def simulate(
     options: ModelOptions, plan: RowOptions, results: ResultOptions, read: ReadOptions, seed: int
 ) -> None:
     check_targets(results, plan.inputs, options.fit)
-    model = chosen_setup(options).model
+    model = chosen_setup(options)[0].model
     t, u, known = planned(plan, model, read, _spacing(options))
     states, data = kj.simulate(model, t, key=jax.random.key(seed), u=u, params=known)
     inputs = model.inputs or [f"u{i}" for i in range(data.u.shape[1])]
@@ -63,70 +75,49 @@ def simulate(
         save_figure(kj.plot.simulation(model, states, data), results.plot)
 
 
-def estimate(
-    verb: str,
-    options: ModelOptions,
-    path: Path,
-    how: MethodOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
-    check_targets(results, path, options.fit)
-    setup, method = chosen_setup_and_method(options, how)
-    series = read_series(path, setup.model, read)
-    found = _estimates(getattr(kj, verb), setup, series, method, how.seed)
+def _loaded(job: Job, *sources: Any, saves_fit: bool = False) -> tuple[Setup, Any, Series]:
+    """The model, the method and the data. No result may replace that, or any of `sources`."""
+    check_targets(job.results, job.data, *sources, saves_fit=saves_fit)
+    setup, method = chosen_setup(job.setup, job.how)
+    return setup, method, read_series(job.data, setup.model, job.read)
+
+
+def estimate(verb: str, job: Job) -> None:
+    (setup, method, series), results = _loaded(job, job.setup.fit), job.results
+    found = _estimates(getattr(kj, verb), setup, series, method, job.how.seed)
     _warn_if_far(found)
-    write_table(stacked({k: e.to_dataframe() for k, e in found.items()}, read.series), results.out)
+    tables = {label: each.to_dataframe() for label, each in found.items()}
+    write_table(stacked(tables, job.read.series), results.out)
     if method.has_likelihood:
         say(f"Log-likelihood {sum(float(each.log_likelihood) for each in found.values()):.6f}")
     _draw_states(results.plot, setup, series, found)
 
 
-def forecast(
-    options: ModelOptions,
-    path: Path,
-    how: MethodOptions,
-    plan: RowOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-) -> None:
-    check_targets(results, path, plan.inputs, options.fit)
-    (setup, method), key = chosen_setup_and_method(options, how), jax.random.key(how.seed)
-    series = read_series(path, setup.model, read)
-    later = futures(plan, setup.model, read, series)
-    past = _estimates(kj.filter, setup, series, method, how.seed)
+def forecast(job: Job, plan: RowOptions) -> None:
+    (setup, method, series), results = _loaded(job, plan.inputs, job.setup.fit), job.results
+    key = jax.random.key(job.how.seed)
+    later = futures(plan, setup.model, job.read, series)
+    past = _estimates(kj.filter, setup, series, method, job.how.seed)
     _warn_if_far(past)
     found = {
         label: kj.forecast(setup.of(label), series[label], method, t=t, u=u, key=key)
         for label, (t, u) in later.items()
     }
     tables = {label: _with_outputs(each) for label, each in found.items()}
-    write_table(stacked(tables, read.series), results.out)
+    write_table(stacked(tables, job.read.series), results.out)
     panels = min(len(setup.model.output_names), _MOST_PANELS)
     draw_series(
         results.plot, list(found), panels, lambda k, ax: kj.plot.forecast(found[k], past[k], ax=ax)
     )
 
 
-def fit(
-    options: ModelOptions,
-    path: Path,
-    how: MethodOptions,
-    results: ResultOptions,
-    read: ReadOptions,
-    free: Texts,
-    per_series: Texts,
-    least_squares: bool,
-    **search: Any,
-) -> None:
-    check_targets(results, path, saves_fit=True)
-    if least_squares and (how.track or how.method != MethodOptions.method):
+def fit(job: Job, free: Texts, per_series: Texts, least_squares: bool, **search: Any) -> None:
+    if least_squares and (job.how.track or job.how.method != MethodOptions.method):
         raise ValueError("--least-squares runs no filter: leave out --method and --track")
-    (model, _), method = chosen_setup_and_method(options, how)
-    series = read_series(path, model, read)
-    data = series[None] if read.series is None else kj.DataList(series.values(), series)
+    ((model, _), method, series), results = _loaded(job, saves_fit=True), job.results
+    data = series[None] if job.read.series is None else kj.DataList(series.values(), series)
     search |= {"free": listed(free) or None, "per_series": listed(per_series) or None}
-    key = jax.random.key(how.seed)
+    key = jax.random.key(job.how.seed)
     if least_squares:
         found = kj.least_squares(model, data, key=key, **search)
     else:
@@ -141,24 +132,22 @@ def fit(
     if results.plot is not None and least_squares:
         _draw_curves(results.plot, setup, series)
     elif results.plot is not None:
-        estimates = _best_estimates(setup, series, found.method, how.seed)
+        estimates = _best_estimates(setup, series, found.method, job.how.seed)
         _draw_states(results.plot, setup, series, estimates)
     if not found.converged:
         raise SystemExit(NOT_CONVERGED)
 
 
-def diagnose(
-    options: ModelOptions, path: Path, how: MethodOptions, results: ResultOptions, read: ReadOptions
-) -> None:
-    check_targets(results, path, options.fit)
-    if results.plot is not None and read.series is not None:
+def diagnose(job: Job) -> None:
+    results, key = job.results, jax.random.key(job.how.seed)
+    if results.plot is not None and job.read.series is not None:
         raise ValueError("the picture of the checks shows one series: leave out --plot or --series")
-    (setup, method), key = chosen_setup_and_method(options, how), jax.random.key(how.seed)
+    setup, method, series = _loaded(job, job.setup.fit)
     found = {
         label: _advised_in_flags(kj.diagnose(setup.of(label), data, method, key=key))
-        for label, data in read_series(path, setup.model, read).items()
+        for label, data in series.items()
     }
-    table = stacked({label: each.to_dataframe() for label, each in found.items()}, read.series)
+    table = stacked({label: each.to_dataframe() for label, each in found.items()}, job.read.series)
     text = "\n\n".join(
         ("" if label is None else f"Series {label}\n") + each.summary()
         for label, each in found.items()
@@ -179,7 +168,7 @@ def compare(
     read: ReadOptions,
 ) -> None:
     check_targets(results, path, plan.inputs, options.fit)
-    setup, methods = chosen_setup(options), named_methods(names)
+    setup, methods = chosen_setup(options)[0], named_methods(names)
     if path is None:
         t, u, known = planned(plan, setup.model, read, _spacing(options))
         model = setup.model.replace(params=known)
@@ -238,9 +227,8 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
     if not all(each.has_covariance for each in found.values()):
         return
     sizes = np.vstack([np.abs(each.innovation) / each.innovation_std for each in found.values()])
-    for name, column in zip(
-        next(iter(found.values()))._output_space.tangent_names, sizes.T, strict=True
-    ):
+    names = next(iter(found.values()))._output_space.tangent_names
+    for name, column in zip(names, sizes.T, strict=True):
         if (seen := column[~np.isnan(column)]).size and np.median(seen) > _FAR:
             say(
                 f"Warning: {name!r} is typically {np.median(seen):.3g} standard deviations from "

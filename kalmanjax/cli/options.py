@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -118,30 +118,35 @@ class ReadOptions:
     encoding: Annotated[str | None, option("That of a text file.", "NAME")] = None
 
 
+@dataclasses.dataclass
+class Job:
+    """All that a command takes to run one method on the data."""
+
+    setup: ModelOptions
+    data: Annotated[Path, DATA]
+    how: MethodOptions
+    results: ResultOptions
+    read: ReadOptions
+
+
+def _flat(function: Any) -> Iterator[inspect.Parameter]:
+    for each in inspect.signature(function).parameters.values():
+        is_group = dataclasses.is_dataclass(each.annotation)
+        yield from _flat(each.annotation) if is_group else [each.replace(kind=each.KEYWORD_ONLY)]
+
+
+def _called(function: Any, given: dict[str, Any]) -> Any:
+    own = inspect.signature(function).parameters.values()
+    groups = {x.name: x.annotation for x in own if dataclasses.is_dataclass(x.annotation)}
+    given = given | {name: _called(group, given) for name, group in groups.items()}
+    return function(**{each.name: given[each.name] for each in own})
+
+
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the fields of each argument that is a dataclass, and gather them again."""
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: each.annotation
-        for name, each in own.items()
-        if dataclasses.is_dataclass(each.annotation)
-    }
-    flat = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, each in own.items()
-        for parameter in (
-            inspect.signature(groups[name]).parameters.values() if name in groups else [each]
-        )
-    ]
-
-    @functools.wraps(command)
-    def gathered(**given: Any) -> None:
-        built = {
-            name: group(**{each.name: given.pop(each.name) for each in dataclasses.fields(group)})
-            for name, group in groups.items()
-        }
-        command(**built, **given)
-
-    gathered.__signature__ = inspect.Signature(flat)  # pyright: ignore[reportAttributeAccessIssue]
+    last = [*_flat(ResultOptions), *_flat(ReadOptions)]
+    flat = sorted(_flat(command), key=lambda each: each in last)
+    gathered: Any = functools.wraps(command)(lambda **given: _called(command, given))
+    gathered.__signature__ = inspect.Signature(flat)
     gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return gathered

@@ -2,7 +2,5 @@
 
 from .estimator import Estimator
 from .loop import Result, Task
-from .reports import Moments, Report
+from .reports import Key, Moments, Predicted, Report, Updated
 from .wrapper import Wrapper
-
-__all__ = ["Estimator", "Moments", "Report", "Result", "Task", "Wrapper"]

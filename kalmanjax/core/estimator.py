@@ -7,16 +7,15 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
 from ..linalg import all_finite
 from ..model import Model, Row, Step, System
 from ..model.leaves import unknown_name
-from ..model.status import Code
 from ..runtime.capacity import check_results
 from ..runtime.kernel import in_one_kernel
 from .loop import Result, Task, advance, begin, smooth_back, unless_padding
-from .reports import Moments, Report
+from .reports import Key, Moments, Predicted, Updated
 from .trees import taken
 
 
@@ -26,25 +25,18 @@ class Estimator(eqx.Module):
     A method's state is any pytree of arrays whose shapes never change. The loop calls `init`,
     then `update` on the first row, then `predict` and `update` on each later one. Every call gets
     a key of its own if `is_random`, and None otherwise.
+
+    Attributes:
+        is_random: Whether the method needs `key=`.
+        has_likelihood: Whether `Report.log_likelihood` means anything. If not, report zero.
+        tracked: The parameters that the method follows, which `fit` leaves out by default.
+        takes_curved_spaces: Whether it moves estimates by `system.space.plus`, never by a sum.
     """
 
-    # Whether the method moves its estimates by `system.space.plus`, and never by a plain sum.
+    is_random: ClassVar[bool] = False
+    has_likelihood: ClassVar[bool] = True
+    tracked: ClassVar[tuple[str, ...]] = ()
     takes_curved_spaces: ClassVar[bool] = False
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the method needs `key=`."""
-        return False
-
-    @property
-    def has_likelihood(self) -> bool:
-        """Whether `Report.log_likelihood` means anything. If not, report zero."""
-        return True
-
-    @property
-    def tracked(self) -> tuple[str, ...]:
-        """The parameters that the method follows, which `fit` leaves out by default."""
-        return ()
 
     def tunables(self) -> dict[str, Array]:
         """The method's own variances by name, which `fit` takes in `free`."""
@@ -78,32 +70,26 @@ class Estimator(eqx.Module):
         def record(*at: Any) -> tuple[Any, Any]:
             return at[2].state if task.smoothing else None, task.record(*at)
 
-        step = unless_padding(
-            functools.partial(advance, system, method, task.keys, record), task.length
-        )
+        step = functools.partial(advance, system, method, task.keys, record)
+        step = unless_padding(step, task.length)
         start = begin(system, method, task.keys, taken(task.rows, 0), task.smoothing)
         # Reverse mode keeps each row's state, and takes the step again for all else.
-        last, (states, records) = task.scan(
-            jax.checkpoint(step, prevent_cse=False), start, task.rows
-        )
+        step = jax.checkpoint(step, prevent_cse=False)
+        last, (states, records) = task.scan(step, start, task.rows)
         smoothed = smooth_back(system, method, task, last, states) if task.smoothing else None
         check_results((states, records, smoothed), len(task.rows.t))
         return Result(last, records, smoothed)
 
     @abc.abstractmethod
-    def init(self, system: System, key: PRNGKeyArray | Any) -> Any:
+    def init(self, system: System, key: Key) -> Any:
         """The state at the first row, before its update."""
 
     @abc.abstractmethod
-    def predict(
-        self, system: System, state: Any, step: Step, key: PRNGKeyArray | Any
-    ) -> tuple[Any, Code]:
+    def predict(self, system: System, state: Any, step: Step, key: Key) -> Predicted:
         """The state at `step.end`, and a `Status` number."""
 
     @abc.abstractmethod
-    def update(
-        self, system: System, state: Any, row: Row, key: PRNGKeyArray | Any
-    ) -> tuple[Any, Report]:
+    def update(self, system: System, state: Any, row: Row, key: Key) -> Updated:
         """The state given `row`, of which any or all measurements may be missing."""
 
     @abc.abstractmethod
@@ -114,16 +100,16 @@ class Estimator(eqx.Module):
         """Whether the state is free of NaN and overflow. The loop asks after every call."""
         return all_finite(state)
 
-    def init_for_smoothing(self, system: System, key: PRNGKeyArray | Any) -> Any:
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
         """As `init`, for a state that also keeps what `smooth_step` needs."""
         raise self._cannot_smooth()
 
-    def smooth_start(self, system: System, state: Any, key: PRNGKeyArray | Any) -> Any:
+    def smooth_start(self, system: System, state: Any, key: Key) -> Any:
         """The message that `smooth_step` gets at the last row, whose state this is."""
         raise self._cannot_smooth()
 
     def smooth_step(
-        self, system: System, state: Any, message: Any, step: Step, key: PRNGKeyArray | Any
+        self, system: System, state: Any, message: Any, step: Step, key: Key
     ) -> tuple[Any, Moments]:
         """The message for the row before, and this row's estimate given all the data.
 

@@ -24,23 +24,15 @@ Method = Any
 
 
 class Cursor(NamedTuple):
-    """All that passes from one row to the next.
+    """All that passes from one row to the next."""
 
-    Attributes:
-        state: The estimator's own state.
-        row: The row that was taken last.
-        log_likelihood: The sum so far.
-        rounding: What that sum has lost to rounding, which matters over a million float32 rows.
-        status: The first failure.
-        failed_at: Its row, or -1.
-    """
-
-    state: PyTree
-    row: Row
-    log_likelihood: Float[Array, ""]
+    state: PyTree  # The estimator's own state.
+    row: Row  # The row that was taken last.
+    log_likelihood: Float[Array, ""]  # The sum so far.
+    # What that sum has lost to rounding, which matters over a million float32 rows.
     rounding: Float[Array, ""]
-    status: Code
-    failed_at: Int[Array, ""]
+    status: Code  # The first failure.
+    failed_at: Int[Array, ""]  # Its row, or -1.
 
     @property
     def total(self) -> Float[Array, ""]:
@@ -124,9 +116,8 @@ def advance(
         report.status,
         fails(~sound, Status.UPDATE_NOT_FINITE),
     )
-    failed_at = jnp.where(
-        (status != Status.OK) & (cursor.failed_at < 0), row.index, cursor.failed_at
-    )
+    is_first = (status != Status.OK) & (cursor.failed_at < 0)
+    failed_at = jnp.where(is_first, row.index, cursor.failed_at)
     total = kahan_sum((cursor.log_likelihood, cursor.rounding), report.log_likelihood)
     cursor = Cursor(state, row, *total, status, failed_at)
     return cursor, record(system, method, cursor, report)
@@ -186,9 +177,8 @@ def unless_padding(take: Callable[..., tuple[Any, Any]], length: Any) -> Callabl
 def scan_in_blocks(size: int, step: Callable, start: Cursor, rows: Row) -> tuple[Cursor, Any]:
     """A `Task.scan` that records nothing. Reverse mode keeps one state for each `size` rows."""
     length, places = len(rows.t), jnp.arange(len(rows.t) + -len(rows.t) % size).reshape(-1, size)
-    blocks = with_fields(
-        taken(rows, jnp.minimum(places, length - 1)), index=places.astype(jnp.int32)
-    )
+    blocks = taken(rows, jnp.minimum(places, length - 1))
+    blocks = with_fields(blocks, index=places.astype(jnp.int32))
     step = jax.checkpoint(unless_padding(step, length), prevent_cse=False)
     stride = jax.checkpoint(lambda *both: (lax.scan(step, *both)[0], None), prevent_cse=False)
     return lax.scan(stride, start, blocks)[0], (None, None)

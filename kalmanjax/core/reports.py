@@ -1,6 +1,6 @@
 """What a method says of its state, and of a row."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -52,3 +52,10 @@ class Report(eqx.Module):
     def with_failures(self, *before: Code, then: Code | int = 0) -> Self:
         """With the first failure among `before`, its own and `then`."""
         return with_fields(self, status=first_failure(*before, self.status, then))
+
+
+# What `predict` and `update` return: the method's state, with a `Status` number or a report.
+Predicted = tuple[Any, Code]
+Updated = tuple[Any, Report]
+# A `PRNGKeyArray`, or None for a method that draws nothing.
+Key = Any

@@ -62,8 +62,6 @@ def blanked(tree: PyTree, blank: Array) -> PyTree:
     def blanked_leaf(leaf: Any) -> Any:
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             return leaf
-        return jnp.where(
-            blank.reshape(blank.shape + (1,) * (jnp.ndim(leaf) - blank.ndim)), jnp.nan, leaf
-        )
+        return jnp.where(jnp.expand_dims(blank, range(blank.ndim, jnp.ndim(leaf))), jnp.nan, leaf)
 
     return jax.tree.map(blanked_leaf, tree)

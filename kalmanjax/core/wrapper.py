@@ -9,10 +9,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..model import Model, Row, Step, System
 from ..model.leaves import with_fields
-from ..model.status import Code
 from .estimator import Estimator, WholeRecord
 from .loop import Result, Task, subkey
-from .reports import Moments, Report
+from .reports import Key, Moments, Predicted, Updated
 
 
 def parts(method: Estimator) -> list[Estimator]:
@@ -113,15 +112,14 @@ class Wrapper(Estimator):
         passed = task._replace(wrappers=(*task.wrappers, (self, system)))
         return self.method.run(self.inner_system(system), passed)
 
-    def init(self, system: System, key: Any) -> Any:
+    def init(self, system: System, key: Key) -> Any:
         return self.first_state(system, self.method.init(self.inner_system(system), key))
 
-    def predict(self, system: System, state: Any, step: Step, key: Any) -> tuple[Any, Code]:
-        return self._rewrapped(
-            state, *self.method.predict(*self.unwrapped(system, state), step, key)
-        )
+    def predict(self, system: System, state: Any, step: Step, key: Key) -> Predicted:
+        outcome = self.method.predict(*self.unwrapped(system, state), step, key)
+        return self._rewrapped(state, *outcome)
 
-    def update(self, system: System, state: Any, row: Row, key: Any) -> tuple[Any, Report]:
+    def update(self, system: System, state: Any, row: Row, key: Key) -> Updated:
         return self._rewrapped(state, *self.method.update(*self.unwrapped(system, state), row, key))
 
     def moments(self, system: System, state: Any) -> Moments:
@@ -130,16 +128,15 @@ class Wrapper(Estimator):
     def is_finite(self, system: System, state: Any) -> Bool[Array, ""]:
         return self.method.is_finite(*self.unwrapped(system, state))
 
-    def init_for_smoothing(self, system: System, key: Any) -> Any:
-        return self.first_state(
-            system, self.method.init_for_smoothing(self.inner_system(system), key)
-        )
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
+        inner = self.method.init_for_smoothing(self.inner_system(system), key)
+        return self.first_state(system, inner)
 
-    def smooth_start(self, system: System, state: Any, key: Any) -> Any:
+    def smooth_start(self, system: System, state: Any, key: Key) -> Any:
         return self.method.smooth_start(*self.unwrapped(system, state), key)
 
     def smooth_step(
-        self, system: System, state: Any, message: Any, step: Step, key: Any
+        self, system: System, state: Any, message: Any, step: Step, key: Key
     ) -> tuple[Any, Moments]:
         return self.method.smooth_step(*self.unwrapped(system, state), message, step, key)
 

@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..core import Moments
 from ..linalg import Spread, dense, safe_sqrt, variances
 from ..model import Product, Status
-from ..model.definition.describe import as_html
+from ..model.definition.describe import as_html, is_plain, listing
 from ..model.leaves import Static
 from ..model.spaces.product import Block
 from ..model.spaces.space import Line
 from ..runtime.capacity import check_capacity
-from .describe import describe
 
 if TYPE_CHECKING:
     import pandas as pd
+_MOST_STATES = 12
 
 
 class Estimate(eqx.Module):
@@ -61,10 +61,10 @@ class Estimate(eqx.Module):
         raise AttributeError(f"this Estimate has no {name!r}; its method adds {list(extras)}")
 
     def __repr__(self) -> str:
-        return describe(self)
+        return _described(self)
 
     def _repr_html_(self) -> str:
-        return as_html(describe(self))
+        return as_html(_described(self))
 
     @property
     def _space(self) -> Product:
@@ -136,9 +136,8 @@ class Estimate(eqx.Module):
     @property
     def innovation_cov(self) -> Float[Array, "*rows m m"]:
         """The covariance of `prediction`, with measurement noise, missing or not."""
-        return _matrices(
-            self._innovation_spread, self.innovation, "innovation_cov", "innovation_std"
-        )
+        spread = self._innovation_spread
+        return _matrices(spread, self.innovation, "innovation_cov", "innovation_std")
 
     @property
     def innovation_std(self) -> Float[Array, "*rows m"]:
@@ -226,3 +225,39 @@ def _required(spread: Spread | None) -> Spread:
     if spread is None:
         raise TypeError("this method gives no covariance: use one that does, such as kj.EKF()")
     return spread
+
+
+def _described(estimate: Any) -> str:
+    """How the run went, and its last row. A traced estimate shows its fields."""
+    parts = (estimate.mean, estimate.status, estimate.t)
+    if not (is_plain(estimate) and all(map(eqx.is_array, parts))):
+        return eqx.tree_pformat(estimate)
+    mean, status, t = map(np.asarray, parts)
+    names = estimate.state_names
+    if status.ndim:
+        failed = np.count_nonzero(status != Status.OK)
+        return f"Estimates of {listing(names)}, a batch with means {mean.shape}: {failed} failed"
+    if mean.shape != (*t.shape, len(names)) or t.ndim > 1 or not t.size or status.dtype.kind != "i":
+        return eqx.tree_pformat(estimate)
+    t = np.atleast_1d(t)
+    span = f"{len(t)} rows, t from {t[0]:.10g} to " if len(t) > 1 else "t = "
+    lines = [f"Estimate at {span}{t[-1]:.10g}"]
+    if status != Status.OK:
+        cause = Status(int(status))
+        return f"{lines[0]}\n{cause.name} at row {estimate.failed_at}. {cause.explanation}"
+    if not np.isnan(estimate.log_likelihood):
+        lines[0] += f"; log-likelihood {float(estimate.log_likelihood):.6f}"
+    shown = names[:_MOST_STATES]
+    columns = {"mean": mean} | ({"std": estimate._entry_std} if estimate.has_covariance else {})
+    width = max(map(len, ("last row", *shown)))
+    lines.append(f"{'last row':{width}}" + "".join(f"{title:>14}" for title in columns))
+    last = np.column_stack([np.atleast_2d(column)[-1] for column in columns.values()])
+    for name, values in zip(shown, last, strict=False):
+        lines.append(f"{name:{width}}" + "".join(f"{value:14.6g}" for value in values))
+    if len(shown) < len(names):
+        lines.append(f"... and {len(names) - len(shown)} more states")
+    if unsettled := np.count_nonzero(~np.asarray(estimate.extras.get("converged", True))):
+        lines.append(f"The update did not converge at {unsettled} rows: raise iterations")
+    if estimate.extras:
+        lines.append(f"Also holds: {', '.join(estimate.extras)}")
+    return "\n".join(lines)

@@ -39,11 +39,8 @@ def labels_at(index: Any, t: Any, times: Any) -> Any:
 def _unit(counts: np.ndarray, t: np.ndarray) -> float | None:
     """How much of `counts`, which start at 0, makes a unit of `t`, if that is constant."""
     unit = counts[-1] / (t[-1] - t[0])
-    return (
-        unit
-        if unit > 0 and np.allclose(counts, unit * (t - t[0]), 0, tol.EVEN_LABELS * counts[-1])
-        else None
-    )
+    is_even = np.allclose(counts, unit * (t - t[0]), 0, tol.EVEN_LABELS * counts[-1])
+    return unit if unit > 0 and is_even else None
 
 
 def _by_clock(stamps: Any, t: np.ndarray, times: np.ndarray) -> Any:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core import Estimator, Moments, Wrapper
+from ..core import Estimator, Key, Moments, Wrapper
 from ..core.loop import keys_from, smooth_back
 from ..core.trees import blanked
 from ..core.wrapper import nested
@@ -28,7 +28,7 @@ class _Drawing(Wrapper):
     method: Estimator
 
     def smooth_step(
-        self, system: System, state: Any, message: Any, step: Step, key: Any
+        self, system: System, state: Any, message: Any, step: Step, key: Key
     ) -> tuple[Any, Moments]:
         if not isinstance(message, Posterior) or message.mean.ndim != 1:
             raise TypeError(
@@ -76,9 +76,8 @@ def sample_paths(
             "paths that meet the constraints"
         )
     refined = None if at is None else refine(model, data, at)
-    paths, status, failed_at, sound = _paths(
-        model, data if refined is None else refined, method, own_key, key, size
-    )
+    rows = data if refined is None else refined
+    paths, status, failed_at, sound = _paths(model, rows, method, own_key, key, size)
     if refined is not None:
         paths, failed_at = paths[:, refined.asked], refined.own_row(failed_at)
     if throw:
@@ -96,9 +95,8 @@ def _paths(
     model: Model, data: Data, method: Estimator, own_key: Any, key: PRNGKeyArray, size: int
 ) -> tuple[Array, Array, Array, Array]:
     system, method, task = prepared(model, data, method, own_key)
-    last, states, _ = method.run(
-        system, task._replace(record=lambda *at: at[2].state, smoothing=True)
-    )
+    keeping = task._replace(record=lambda *at: at[2].state, smoothing=True)
+    last, states, _ = method.run(system, keeping)
     needed = size * len(data) * system.n_states * last.log_likelihood.dtype.itemsize
     check_capacity(needed, f"{size:,} paths", "draw fewer at a time, with another key each time")
 

@@ -14,18 +14,12 @@ from ..runtime import is_traced
 
 
 class Refined(Data):
-    """A series with a row inserted for each of the times `at`.
-
-    Attributes:
-        own: For each row, the number in the original of the row at or before it.
-        anchors: For each row, where that row now is.
-        asked: For each time in `at`, the row that reports it.
-    """
+    """A series with a row inserted for each of the times `at`."""
 
     at: Float[Array, " times"]
-    own: Int[Array, " rows"]
-    anchors: Int[Array, " rows"]
-    asked: Int[Array, " times"]
+    own: Int[Array, " rows"]  # For each row, the number in the original of the row at or before it.
+    anchors: Int[Array, " rows"]  # For each row, where that row now is.
+    asked: Int[Array, " times"]  # For each time in `at`, the row that reports it.
 
     def __init__(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -96,9 +90,8 @@ def _within(at: Any, t: Any, xp: Any) -> tuple[Any, Any]:
             f"at holds {at[~inside][0]}, but the data runs from {t[0]} to {t[-1]}. For later "
             "times use kj.forecast; for earlier ones, start the data with a row of NaN."
         )
-    return xp.where(
-        inside, xp.where(at < t[0], t[0], xp.where(at > t[-1], t[-1], at)), t[0]
-    ), inside
+    clipped = xp.where(at < t[0], t[0], xp.where(at > t[-1], t[-1], at))
+    return xp.where(inside, clipped, t[0]), inside
 
 
 def _checked_dynamics(model: Model, data: Data) -> ODE:

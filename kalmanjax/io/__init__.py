@@ -1,1 +1,1 @@
-"""Tables and saved fits, in and out. Nothing here loads pandas before it is called."""
+"""Tables, in and out."""

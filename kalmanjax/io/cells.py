@@ -1,7 +1,5 @@
 """From cells to numbers, with one decimal mark for the whole table."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
@@ -11,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from kalmanjax.io import words
-from kalmanjax.io.table import Table
+from . import words
+from .table import Table
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:

@@ -1,7 +1,5 @@
 """Which column of a table plays which part."""
 
-from __future__ import annotations
-
 import difflib
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,9 +8,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from kalmanjax.io import dates, times, words
-from kalmanjax.io.cells import is_number
-from kalmanjax.io.table import Table
+from . import dates, times, words
+from .cells import is_number
+from .table import Table
 
 
 class Columns:

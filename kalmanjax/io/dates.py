@@ -1,14 +1,12 @@
 """From the common spellings of dates and clock times to pandas' own."""
 
-from __future__ import annotations
-
 import datetime
 import re
 
 import numpy as np
 import pandas as pd
 
-from kalmanjax.io.table import Table
+from .table import Table
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"

@@ -1,7 +1,5 @@
 """From a file's bytes to rows of cells, within limits of size."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

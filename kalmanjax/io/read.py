@@ -1,20 +1,21 @@
 """Reading a model's data from a DataFrame, a CSV file or an xlsx file."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import IO, TYPE_CHECKING, Any, Literal
+from typing import IO, Any, Literal
 
 import jax
 import numpy as np
+import pandas as pd
 
-from kalmanjax.model import ODE, Data, Model
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ..inference.arguments import check_model
+from ..model import ODE, Data, Model
+from . import table as tables
+from . import times, values
+from .cells import NumberReader
+from .columns import Columns
 
 MAX_SERIES = 100_000
 
@@ -39,7 +40,7 @@ class DataList(list[Data]):
         return list(self), self.labels
 
     @classmethod
-    def tree_unflatten(cls, labels: tuple[Hashable, ...], series: Iterable[Data]) -> DataList:
+    def tree_unflatten(cls, labels: tuple[Hashable, ...], series: Iterable[Data]) -> "DataList":
         return cls(series, labels)
 
 
@@ -111,15 +112,7 @@ def read_data(
     Raises:
         ValueError: If the table is faulty, ambiguous or past a limit of size.
     """
-    import pandas as pd
-
-    from kalmanjax.io import table as tables
-    from kalmanjax.io import times, values
-    from kalmanjax.io.cells import NumberReader
-    from kalmanjax.io.columns import Columns
-
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a kj.Model, got {type(model).__name__}.")
+    check_model(model)
     _check_choice("decimal", decimal, (".", ","))
     _check_choice("day_first", day_first, (True, False))
     _check_choice("empty_rows", empty_rows, ("missing", "skip"))
@@ -192,20 +185,13 @@ def read_data(
     elif time_unit is not None:
         raise ValueError(f"time_unit= needs a column of dates in {table.source}. Name it in time=.")
 
+    marked = bool(censored)
     read = [
-        values.read_output(
-            numbers,
-            column,
-            marked=bool(censored),
-            flags=flag_columns.get(name),
-            side=censored_side,
-            limit=limits.get(name),
-        )
-        for name, column in zip(outputs, y_columns, strict=True)
+        values.read_output(numbers, i, marked, flag_columns.get(x), censored_side, limits.get(x))
+        for x, i in zip(outputs, y_columns, strict=True)
     ]
-    read = read or [(np.full(len(table.cells), np.nan), np.zeros(len(table.cells), int))] * len(
-        model.output_names
-    )
+    unmeasured = np.full(len(table.cells), np.nan), np.zeros(len(table.cells), int)
+    read = read or [unmeasured] * len(model.output_names)
     y, sides = (np.column_stack(part) for part in zip(*read, strict=True))
     u = [
         values.read_input(numbers, name, column, groups, fills.get(name))

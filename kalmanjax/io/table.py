@@ -1,7 +1,5 @@
 """Finding the table in a file: its separator, its sheet, its header and its rows of data."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -13,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from kalmanjax.io import files, words
-from kalmanjax.io.files import Row
+from . import files, words
+from .files import Row
 
 HEADER_SEARCH_ROWS = 500
 _SUMMARY = re.compile(
@@ -24,21 +22,14 @@ _SUMMARY = re.compile(
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of unconverted cells, which can say where a cell came from.
+    """Named columns of unconverted cells, which can say where a cell came from."""
 
-    Attributes:
-        source: What messages call the table.
-        names: The columns' names. Those of a DataFrame's index come last.
-        cells: Columns labelled by position. A file's rows are labelled by their numbers.
-        separator: That of a text file.
-        own_index: The index of a DataFrame.
-    """
-
-    source: str
-    names: list[str]
+    source: str  # What messages call the table.
+    names: list[str]  # The columns' names. Those of a DataFrame's index come last.
+    # Columns labelled by position. A file's rows are labelled by their numbers.
     cells: pd.DataFrame
-    separator: str | None = None
-    own_index: pd.Index | None = None
+    separator: str | None = None  # That of a text file.
+    own_index: pd.Index | None = None  # The index of a DataFrame.
 
     def column(self, position: int) -> pd.Series:
         return self.cells.iloc[:, position]

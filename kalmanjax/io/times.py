@@ -1,7 +1,5 @@
 """From a time column to the model's time."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Sequence
@@ -12,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from kalmanjax.io import dates, words
-from kalmanjax.io.cells import NumberReader, as_index, is_number
-from kalmanjax.io.table import Table
+from . import dates, words
+from .cells import NumberReader, as_index, is_number
+from .table import Table
 
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -73,12 +71,9 @@ def read_times(
         return _count(stamps, unit), stamps.rename(name)
     stamps = _localise(table, column, stamps, groups, clock.zone)
     origin = _origin(stamps, clock.origin)
-    t = (
-        _months(stamps, origin) / _MONTHS[unit]
-        if unit in _MONTHS
-        else _count(stamps - origin, unit)
-    )
-    return t, stamps.rename(name)
+    if unit in _MONTHS:
+        return _months(stamps, origin) / _MONTHS[unit], stamps.rename(name)
+    return _count(stamps - origin, unit), stamps.rename(name)
 
 
 def is_in_order(table: Table, column: int, groups: Sequence[np.ndarray]) -> bool:

@@ -1,7 +1,5 @@
 """From columns to a model's outputs, inputs, known parameters and series."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
@@ -10,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from kalmanjax.io.cells import NumberReader
-from kalmanjax.io.table import Table
-from kalmanjax.io.write import unguard
+from .cells import NumberReader
+from .table import Table
+from .write import unguard
 
 
 def split_series(table: Table, column: int | None) -> dict[Hashable, np.ndarray]:
@@ -35,7 +33,6 @@ def split_series(table: Table, column: int | None) -> dict[Hashable, np.ndarray]
 def read_output(
     numbers: NumberReader,
     column: int,
-    *,
     marked: bool,
     flags: int | None,
     side: str | None,

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-from kalmanjax.io.write import unguard
+from .write import unguard
 
 TIME_NAMES = ("t", "time", "date")
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat"})

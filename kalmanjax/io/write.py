@@ -1,15 +1,12 @@
 """Write CSV that a spreadsheet cannot mistake for formulas."""
 
-from __future__ import annotations
-
 import os
 import re
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
+
+import pandas as pd
 
 from ..runtime.atomic import atomic_write
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # Text that already starts with apostrophes gets one more, so that `unguard` is an exact inverse.
 _FORMULA = re.compile(r"'*(?:\t|\s*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -28,8 +25,6 @@ def write_csv(
         target: A path, which is written atomically, or a text stream.
         index: Whether to write the index. By default it is, unless it only counts the rows.
     """
-    import pandas as pd
-
     if index is None:
         index = frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame)))
     table = frame.set_axis([_flatten(name) for name in frame.columns], axis="columns")

@@ -43,11 +43,9 @@ def conclude(
     objective: HostObjective, series: Sequence[Data], descend: Descent, outcomes: Sequence[Outcome]
 ) -> Fit:
     outcome, pure, unknowns = best_of(outcomes), objective.pure, objective.pure.unknowns
-    x, free, labels = (
-        objective.whole(outcome.point.x),
-        np.flatnonzero(objective.free),
-        pure.all_names,
-    )
+    x = objective.whole(outcome.point.x)
+    free = np.flatnonzero(objective.free)
+    labels = pure.all_names
     flags, notes = np.where(objective.free, "", "fixed").astype(object), []
     if outcome.verdict != "converged":
         gain = f", with about {outcome.gain:.2g} still to gain" if outcome.gain > 0 else ""

@@ -70,8 +70,6 @@ class Estimates:
     @property
     def limits(self) -> tuple[Vector, Vector]:
         """The bounds of the entries. Those of a covariance between two variables are left open."""
-        bounds, off = (
-            self.unknowns.box(self.entries, self.given[0])[0],
-            self.unknowns.is_correlation(),
-        )
+        bounds = self.unknowns.box(self.entries, self.given[0])[0]
+        off = self.unknowns.is_correlation()
         return np.where(off, -np.inf, bounds.lower), np.where(off, np.inf, bounds.upper)

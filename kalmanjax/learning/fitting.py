@@ -131,9 +131,8 @@ def solve(
                 "a root, power or norm of zero, or a NaN in the unused branch of a jnp.where."
             )
         host.watch = None
-        return conclude(
-            host, series, lbfgs if isinstance(descend, Following) else descend, outcomes
-        )
+        again = lbfgs if isinstance(descend, Following) else descend
+        return conclude(host, series, again, outcomes)
 
 
 def _given_starts(pure: Objective, starts: Any) -> list[Vector]:

@@ -195,15 +195,12 @@ class Objective:
     def _log_prior(self, entries: Float[Array, " all"]) -> Float[Array, ""]:
         total = jnp.zeros(())
         for block, span in self.unknowns.spans():
-            constraint, is_matrix = (
-                self.given[0].constraints.get(block.name),
-                next(block.leaves())[2],
-            )
+            constraint = self.given[0].constraints.get(block.name)
+            is_matrix = next(block.leaves())[2]
             if constraint is None or (constraint.prior is None and not is_matrix):
                 continue
-            values = jax.vmap(lambda own, b=block: b.value(own, own))(
-                entries[span].reshape(-1, block.width)
-            )
+            copies = entries[span].reshape(-1, block.width)
+            values = jax.vmap(lambda own, b=block: b.value(own, own))(copies)
             total += jnp.sum(jax.vmap(constraint.log_prior)(values))
             if is_matrix:
                 inside = (constraint.bounds.lower <= values) & (values <= constraint.bounds.upper)
@@ -231,9 +228,8 @@ class Objective:
             (model, own), is_one = self.at(self.unknowns.entries(x), i), len(series) == 1
             data = data if is_one else data.padded(max(map(len, series)))
             try:
-                verbs.filter(
-                    model, data, method or own, key=self.key if is_one else subkey(self.key, i)
-                )
+                key = self.key if is_one else subkey(self.key, i)
+                verbs.filter(model, data, method or own, key=key)
             except EstimationError as error:
                 where = "" if is_one or self.labels is None else f" on series {self.labels[i]!r}"
                 error.add_note(f"This happens{where} at the fit's starting values.")

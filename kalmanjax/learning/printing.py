@@ -41,9 +41,5 @@ def inseparable(names: Sequence[str]) -> str:
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Lines of aligned cells: a name, numbers and a remark."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            [row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:-1]), row[-1]]
-        ).rstrip()
-        for row in rows
-    ]
+    cells = ([x.ljust(widths[0]), *map(str.rjust, row, widths[1:-1]), y] for x, *row, y in rows)
+    return ["  ".join(row).rstrip() for row in cells]

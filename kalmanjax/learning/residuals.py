@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import tolerances as tol
-from ..core import Estimator, Moments, Report
+from ..core import Estimator, Key, Moments, Predicted, Report, Updated
 from ..inference.arguments import prepared
 from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
 from ..model import Data, Row, Status, Step, System
-from ..model.status import Code, fails, first_failure
+from ..model.status import fails, first_failure
 from ..runtime import single_kernel
 from .objective import Objective
 from .unknowns import Vector
@@ -31,16 +31,16 @@ class NoiseFree(Estimator):
     def check(self, system: System) -> None:
         """Any model will do: the residuals of other families have their variances too."""
 
-    def init(self, system: System, key: Any) -> Array:
+    def init(self, system: System, key: Key) -> Array:
         return system.prior()[0]
 
-    def predict(self, system: System, state: Array, step: Step, key: Any) -> tuple[Array, Code]:
+    def predict(self, system: System, state: Array, step: Step, key: Key) -> Predicted:
         return system.free_transition(step).evaluate(state)
 
     def moments(self, system: System, state: Array) -> Moments:
         return Moments(state, None)
 
-    def update(self, system: System, state: Array, row: Row, key: Any) -> tuple[Array, Report]:
+    def update(self, system: System, state: Array, row: Row, key: Key) -> Updated:
         observation = system.observation(row)
         predicted, noise, seen = observation(state), observation.noise(state), observation.observed
         if not isinstance(noise, Diagonal):
@@ -55,9 +55,8 @@ class NoiseFree(Estimator):
         # A curved output moves by its step from where it is.
         output = system.output_space.coordinates(predicted, lax.stop_gradient(predicted))
         log_std = jnp.log(jnp.where(seen, noise.weights, 1)) / 2 + system.log_slopes(row)
-        terms = jnp.stack(
-            [whiten(residual, noise), whiten(jnp.where(seen, output, 0), frozen), log_std]
-        )
+        output = whiten(jnp.where(seen, output, 0), frozen)
+        terms = jnp.stack([whiten(residual, noise), output, log_std])
         status = first_failure(
             fails(jnp.any(seen & (noise.weights == 0)), Status.IMPOSSIBLE_OBSERVATION),
             fails(~all_finite(terms), Status.UPDATE_NOT_FINITE),
@@ -103,17 +102,15 @@ class Residuals(Objective):
     def loss(self, x: Array) -> tuple[Array, Array]:
         values, seen = _terms(self, x)[1]
         terms = Terms(*jnp.moveaxis(jnp.where(seen[:, :, None], values, 0), 2, 0))
-        return jnp.nan_to_num(_concentrated(terms, jnp.sum(seen), jnp)[0], nan=jnp.inf), jnp.zeros(
-            ()
-        )
+        loss = _concentrated(terms, jnp.sum(seen), jnp)[0]
+        return jnp.nan_to_num(loss, nan=jnp.inf), jnp.zeros(())
 
     def terms(self, x: Vector) -> tuple[Terms, Terms]:
         """The terms, and their Jacobians. After a failure they are NaN."""
         # A search asks for the loss, the gradient and the information at one place in turn.
         if not np.array_equal(self._last.get("x"), x):  # pyright: ignore[reportArgumentType]
-            slopes, values, seen = (
-                np.asarray(a, np.float64) for a in jax.tree.leaves(_terms(self, x))
-            )
+            found = jax.tree.leaves(_terms(self, x))
+            slopes, values, seen = (np.asarray(part, np.float64) for part in found)
             series, row, output = np.nonzero(seen)
             jacobians = np.zeros((3, len(row), len(x)))
             columns = self.unknowns.places(len(values))[series]

@@ -13,7 +13,7 @@ from ..core.wrapper import checked_estimator
 from ..inference.arguments import check_model, checked_key
 from ..inference.estimate import Estimate
 from ..model import Data, Model
-from ..model.leaves import as_count, unknown_name
+from ..model.leaves import as_count, check_level, unknown_name
 from .estimates import Estimates, Verdict
 from .printing import Printable, listed, table, text
 from .saving import read_fit, write_fit
@@ -156,8 +156,7 @@ class Fit(Printable):
 
     def _quantile(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level}")
+        check_level(level)
         if self.noise_scale is None:
             return statistics.NormalDist().inv_cdf((1 + level) / 2)
         from scipy.special import stdtrit
@@ -171,11 +170,9 @@ class Fit(Printable):
         further up than down. For one that few measurements determine, or any estimate near a
         bound, `profile` is more accurate.
         """
-        x, reach, unknowns = (
-            self._found.entries,
-            self._quantile(level) * self._found.errors,
-            self._found.unknowns,
-        )
+        x = self._found.entries
+        reach = self._quantile(level) * self._found.errors
+        unknowns = self._found.unknowns
         is_variance = unknowns.each(lambda block: block.is_variance) & ~unknowns.is_correlation()
         ends = np.array([x - reach, x + reach])
         ends[:, is_variance] = _variance_interval(x[is_variance], reach[is_variance])
@@ -234,10 +231,9 @@ class Fit(Printable):
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
         record, runs = self._required_record("the bootstrap"), as_count(runs, "runs", 2)
-        self._quantile(level)
-        return bootstrap(
-            self._found, record, runs, checked_key(key, "the bootstrap"), level, progress
-        )
+        check_level(level)
+        key = checked_key(key, "the bootstrap")
+        return bootstrap(self._found, record, runs, key, level, progress)
 
     def forecast(
         self,
@@ -295,21 +291,14 @@ class Fit(Printable):
             scores += (
                 f"\nsum of squares {self.sum_of_squares:.7g}   factor on R {self.noise_scale:.6g}"
             )
-        rows, errors = [("", "estimate", "std. error", "")], self._found.errors
-        for block, span in self._found.unknowns.spans():
+        rows, found = [("", "estimate", "std. error", "")], self._found
+        for block, span in found.unknowns.spans():
             if block.is_network:
                 rows.append((block.name, f"{span.stop - span.start} weights", "-", ""))
                 continue
-            for i in range(span.start, span.stop):
-                error = format(float(f"{errors[i]:.3g}"), "g") if np.isfinite(errors[i]) else "-"
-                rows.append(
-                    (
-                        self._found.labels[i],
-                        f"{self._found.entries[i]:.6g}",
-                        error,
-                        self._found.flags[i],
-                    )
-                )
+            for i, error in enumerate(found.errors[span], span.start):
+                error = format(float(f"{error:.3g}"), "g") if np.isfinite(error) else "-"
+                rows.append((found.labels[i], f"{found.entries[i]:.6g}", error, found.flags[i]))
         verdict = "converged" if self.converged else "NOT CONVERGED"
         head = f"{kind} fit to {self.observations} values{several}: {verdict}"
         notes = ["", *self.notes] if self.notes else []
@@ -335,6 +324,5 @@ def load_fit(path: str | os.PathLike[str], model: Model, method: Estimator | Non
         ValueError: If the file is damaged, too large, of a later version or for another model.
     """
     check_model(model)
-    return Fit(
-        *read_fit(path, model, None if method is None else checked_estimator(method, "method"))
-    )
+    method = None if method is None else checked_estimator(method, "method")
+    return Fit(*read_fit(path, model, method))

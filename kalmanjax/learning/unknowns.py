@@ -114,17 +114,13 @@ class Block:
 
     A covariance matrix is held as its variances and partial correlations. These have plain
     bounds, and every choice within them is a valid covariance.
-
-    Attributes:
-        shapes: The shape of each floating-point leaf.
-        copies: The number of series, if each has a value of its own.
     """
 
     name: str
-    shapes: tuple[tuple[int, ...], ...]
+    shapes: tuple[tuple[int, ...], ...]  # The shape of each floating-point leaf.
     is_variance: bool
     is_network: bool
-    copies: int | None
+    copies: int | None  # The number of series, if each has a value of its own.
 
     @classmethod
     def of(cls, name: str, value: PyTree, is_variance: bool, copies: int | None) -> "Block":
@@ -206,12 +202,8 @@ class Unknowns:
         cls, model: Model, method: Any, names: Sequence[str], copies: Mapping[str, int]
     ) -> "Unknowns":
         values = current_values(model, method)
-        return cls(
-            tuple(
-                Block.of(name, values[name], name not in model.param_names, copies.get(name))
-                for name in names
-            )
-        )
+        own = model.param_names
+        return cls(tuple(Block.of(x, values[x], x not in own, copies.get(x)) for x in names))
 
     def spans(self) -> Iterator[tuple[Block, slice]]:
         end = 0
@@ -281,9 +273,8 @@ class Unknowns:
 
     def applied(self, entries: Any, model: Model, method: Any, series: Any) -> tuple[Model, Any]:
         """The model and the method of one series, with these entries."""
-        return with_values(
-            model, method, self.for_series(entries, current_values(model, method), series)
-        )
+        values = self.for_series(entries, current_values(model, method), series)
+        return with_values(model, method, values)
 
     def stacked(self, entries: Vector, like: Mapping[str, PyTree]) -> dict[str, PyTree]:
         """A number for each entry, arranged by name in the user's shapes."""

@@ -1,14 +1,20 @@
 """Condition a Gaussian on a linear function of it. Updates and smoothers both rest on this."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float
 
-from .arithmetic import divide, is_zero, matmul, solve_unit_lower
+from .arithmetic import UNROLLED_ROWS, divide, drop_rounding, is_zero, matmul, solve_unit_lower
+from .derivative import of_moving
 from .factor import Covariance, Diagonal, Factor, add
-from .triangle import triangularise
+from .routine import routine
+from .triangle import inherited_tolerances, triangularise
 
 
 class Conditional(eqx.Module):
@@ -49,18 +55,12 @@ def condition(
     """
     outputs, noise = len(jacobian), noise.factor()
     unrelated = jnp.zeros((cov.size, len(noise.weights)), jacobian.dtype)
-    joint = triangularise(
-        add(
-            cov.with_columns(jnp.concatenate([jacobian, cov.columns])),
-            noise.with_columns(jnp.concatenate([noise.columns, unrelated])),
-        ),
-        None if tolerances is None else jnp.pad(tolerances, (0, cov.size)),
-    )
-    return Conditional(
-        output=_diagonal_block(joint, slice(outputs)),
-        gain=joint.columns[outputs:, :outputs],
-        rest=_diagonal_block(joint, slice(outputs, None)),
-    )
+    signal = cov.with_columns(jnp.concatenate([jacobian, cov.columns]))
+    noise = noise.with_columns(jnp.concatenate([noise.columns, unrelated]))
+    tolerances = None if tolerances is None else jnp.pad(tolerances, (0, cov.size))
+    joint = triangularise(add(signal, noise), tolerances)
+    y, x = slice(outputs), slice(outputs, None)
+    return Conditional(_diagonal_block(joint, y), joint.columns[x, y], _diagonal_block(joint, x))
 
 
 def whitened_log_density(
@@ -99,3 +99,69 @@ def log_density(
     cov = triangularise(cov.only(observed))
     tolerance = matmul(jnp.abs(cov.columns), jnp.where(observed, tolerance, 0))
     return whitened_log_density(solve_unit_lower(cov.columns, innovation), cov, tolerance)
+
+
+def condition_triangle(
+    cov: Factor, jacobian: Float[Array, "m n"], noise: Covariance, tolerances: Float[Array, " m"]
+) -> Conditional:
+    """As `condition`, for a `cov` in triangular form.
+
+    Independent outputs are taken one after another by Bierman's update. It keeps the triangle that
+    `condition` would build afresh, and so gives the same result for a fraction of the arithmetic.
+    """
+    if not isinstance(noise, Diagonal) or cov.diffuse is not None or noise.diffuse is not None:
+        return condition(cov, jacobian, noise, tolerances)
+    parts = condition_serially_p.bind(jacobian, noise.weights, tolerances, *jax.tree.leaves(cov))
+    return Conditional(Factor(*parts[:3]), parts[3], Factor(*parts[4:]))
+
+
+def _bierman(
+    jacobian: Array, noise: Array, tolerances: Array, columns: Array, weights: Array, *slack: Array
+) -> list:
+    outputs, size = jacobian.shape
+    rows = jnp.arange(outputs + size)
+
+    def take(carry: tuple[Array, ...], j: Array) -> tuple[tuple, tuple]:
+        joint, weights, tolerances = carry
+        row, tolerance, variance = (
+            lax.dynamic_index_in_dim(x, j, 0, False) for x in (joint, tolerances, noise)
+        )
+        joint, weighted = jnp.where((rows > j)[:, None], joint, 0), row * weights
+        # What the noise and the columns from each one on give to the output's variance, and to
+        # its covariance with each later variable.
+        totals = lax.cumsum(jnp.append(row * weighted, variance), reverse=True)
+        cross = lax.cumsum(jnp.pad(joint * weighted[None], [(0, 0), (0, 1)]), 1, reverse=True)
+        is_known = is_zero(totals) | (jnp.abs(totals[0]) < tolerance)
+        scales, totals = jnp.where(is_known, 0, 1 / totals), jnp.where(is_known, 0, totals)
+        joint = drop_rounding(joint - cross[:, 1:] * (row * scales[1:])[None], jnp.abs(joint))
+        weights = jnp.where(is_known[:-1], weights, weights * (totals[1:] * scales[:-1]))
+        gain = cross[:, 0] * scales[0]
+        tolerances = inherited_tolerances(tolerances, gain[:outputs], tolerance)
+        return (joint, weights, tolerances), (jnp.where(rows == j, 1, gain), totals[0])
+
+    start = jnp.concatenate([jacobian, jnp.tril(columns, -1) + jnp.eye(size)]), weights, tolerances
+    is_short = outputs <= UNROLLED_ROWS
+    (joint, weights, _), (gains, variances) = lax.scan(take, start, rows[:outputs], unroll=is_short)
+    rest = jnp.where(is_zero(weights)[None], jnp.eye(size), joint[outputs:])
+    lower, gain = jnp.split(gains.T, [outputs])
+    return [lower, variances, jnp.zeros_like(lower), gain, rest, weights, jnp.zeros_like(rest)]
+
+
+def _shapes(jacobian: tuple[int, int], *_: Any) -> list[tuple[int, ...]]:
+    m, n = jacobian
+    return [(m, m), (m,), (m, m), (n, m), (n, n), (n,), (n, n)]
+
+
+def _jvp(operands: list[Array], tangents: list[Any]) -> tuple[list[Array], list[Array]]:
+    """That of `condition`, which is right at singular covariances."""
+
+    def general(jacobian: Array, noise: Array, tolerances: Array, *cov: Array) -> list[Array]:
+        if jacobian.ndim > 2:
+            return jax.vmap(general)(jacobian, noise, tolerances, *cov)
+        return jax.tree.leaves(condition(Factor(*cov), jacobian, Diagonal(noise), tolerances))
+
+    return jax.jvp(*of_moving(general, operands, tangents))
+
+
+condition_serially_p = routine("condition_serially", _bierman, _shapes)
+ad.primitive_jvps[condition_serially_p] = _jvp

@@ -90,17 +90,11 @@ class _Pivot(NamedTuple):
 
 
 class _Guard(NamedTuple):
-    """What it takes to tell a small variance from a rounding error.
+    """What it takes to tell a small variance from a rounding error."""
 
-    Attributes:
-        terms: The sum of the sizes of the terms in each entry of the rows.
-        tolerances: The variance below which each variable counts as known.
-        rank: The number of infinite variances that have had no pivot yet.
-    """
-
-    terms: Float[Array, "n k"]
-    tolerances: Float[Array, " n"]
-    rank: Array | None
+    terms: Float[Array, "n k"]  # The sum of the sizes of the terms in each entry of the rows.
+    tolerances: Float[Array, " n"]  # The variance below which each variable counts as known.
+    rank: Array | None  # The number of infinite variances that have had no pivot yet.
 
 
 def inherited_tolerances(tolerances: Array, column: Array, tolerance: Array) -> Array:

@@ -12,24 +12,3 @@ from .spaces.product import Product
 from .status import EstimationError, Status
 from .system.resolve import resolve
 from .system.system import System
-
-__all__ = [
-    "ODE",
-    "Data",
-    "Discrete",
-    "EstimationError",
-    "Gaussian",
-    "Linear",
-    "Linearisation",
-    "Model",
-    "NoisyMap",
-    "NonAdditive",
-    "Observation",
-    "Param",
-    "Product",
-    "Row",
-    "Status",
-    "Step",
-    "System",
-    "resolve",
-]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .. import tolerances as tol
 from ..runtime import is_traced
 from .distributions.parameters import held_parameter
-from .leaves import as_float, as_numbers, release, with_fields
+from .leaves import as_float, as_numbers, released, with_fields
 
 
 class Row(eqx.Module):
@@ -123,6 +123,7 @@ class Data(eqx.Module):
     censored: Int[Array, "rows m"] | None
     length: Int[Array, ""] | None
     _params: dict[str, PyTree]
+    params = released("_params")
 
     def __init__(
         self,
@@ -160,10 +161,6 @@ class Data(eqx.Module):
             raise ValueError(f"index has {len(index)} labels, but y has {rows} rows")
         # Labels are no field: a transform must neither recompile for them nor see them.
         object.__setattr__(self, "_index", index)
-
-    @property
-    def params(self) -> dict[str, Any]:
-        return release(self._params)
 
     @property
     def index(self) -> Any:

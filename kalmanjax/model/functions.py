@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..linalg import matmul
 from ..runtime import is_traced
-from .leaves import as_count, as_float, hold, release
+from .leaves import as_count, as_float, hold, released
 
 Params = dict[str, Any]
 Function = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " k"], Params], Any]
@@ -60,18 +60,12 @@ class Linear(eqx.Module):
 
     _A: PyTree
     _B: PyTree
+    A = released("_A")
+    B = released("_B")
 
     def __init__(self, A: Any, B: Any = None) -> None:
         self._A = _held_matrix(A, "Linear's A")
         self._B = None if B is None else _held_matrix(B, "Linear's B")
-
-    @property
-    def A(self) -> Any:
-        return release(self._A)
-
-    @property
-    def B(self) -> Any:
-        return release(self._B)
 
     def matrices(
         self, t: Float[Array, ""], u: Float[Array, " k"], p: Params, states: int
@@ -120,15 +114,12 @@ class NonAdditive(eqx.Module):
 
     _g: PyTree
     size: int | None = eqx.field(static=True)
+    g = released("_g")
 
     def __init__(self, g: Callable[..., Any], size: int | None = None) -> None:
         check_arguments(g, "NonAdditive's g", "t", "x", "u", "p", "w")
         self._g = hold(g)
         self.size = None if size is None else as_count(size, "NonAdditive's size")
-
-    @property
-    def g(self) -> Callable[..., Any]:
-        return release(self._g)
 
     def __call__(
         self,

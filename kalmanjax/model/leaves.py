@@ -63,6 +63,12 @@ def as_number(
     return number
 
 
+def check_level(level: Any) -> None:
+    """Refuse a plain number that is no interval's probability."""
+    if not is_traced(level) and not (np.ndim(level) == 0 and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level}")
+
+
 def is_within(x: Any, least: float, most: float, ends: str) -> Any:
     above = x >= least if ends[0] == "[" and least > -np.inf else x > least
     return above & (x <= most if ends[1] == "]" else x < most)
@@ -134,11 +140,13 @@ def hold(tree: PyTree) -> PyTree:
 
 def release(tree: PyTree) -> PyTree:
     """Undo `hold`."""
-    return jax.tree.map(
-        lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
-        tree,
-        is_leaf=lambda leaf: isinstance(leaf, Static),
-    )
+    leaves, structure = jax.tree.flatten(tree, lambda leaf: isinstance(leaf, Static))
+    return structure.unflatten(x.value if isinstance(x, Static) else x for x in leaves)
+
+
+def released(field: str) -> Any:
+    """A property that gives what `hold` has put into this field."""
+    return property(lambda self: release(getattr(self, field)))
 
 
 def with_fields(module: _Module, **fields: Any) -> _Module:

@@ -4,9 +4,8 @@ Each function returns a matplotlib figure. It draws on `ax` if that is given: on
 panel, or a single one to hold them all.
 """
 
-from .checks import innovations
 from .paths import ensemble, forecast, outputs, parameters, phase, simulation, states
-from .results import comparison, profile
+from .results import comparison, innovations, profile
 
 __all__ = [
     "comparison",

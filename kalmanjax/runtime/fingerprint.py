@@ -29,11 +29,8 @@ def _digest(value: Any, known: dict[int, str]) -> str:
         )
         value = [type(value).__name__, {name: x for name, x in fields if x is not None}]
     if isinstance(value, Mapping):
-        value = (
-            sorted(value.items(), key=lambda item: str(item[0]))
-            if type(value) is dict
-            else list(value.items())
-        )
+        is_sorted, value = type(value) is dict, list(value.items())
+        value = sorted(value, key=lambda item: str(item[0])) if is_sorted else value
     if isinstance(value, list | tuple):
         content = " ".join(_digest(item, known) for item in value).encode()
     elif hasattr(value, "shape") and hasattr(value, "dtype") and hasattr(value, "__array__"):

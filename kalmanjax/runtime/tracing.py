@@ -1,4 +1,4 @@
-"""Look inside a function by tracing it."""
+"""Look inside a function by tracing it, and control which derivatives enter it."""
 
 import inspect
 import math
@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.interpreters import partial_eval
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
+
+from ..linalg.derivative import of_moving
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -71,3 +73,27 @@ def warn(message: str) -> None:
             break
         level += 1
     warnings.warn(message, stacklevel=level)
+
+
+def flat_where_infinite(*functions: Callable[[], Float[Array, ""]]) -> Float[Array, ""]:
+    """Return a function's value, with derivative zero wherever that is not finite.
+
+    The first of `functions` serves for the value alone, and the last, its equal, for derivatives.
+    Masking the result is not enough: in reverse mode zero times NaN is NaN. So the mask goes on
+    the tangents of everything that they close over.
+    """
+    program, operands, _ = lift(lambda: [function() for function in functions])
+
+    @jax.custom_jvp
+    def guarded(*operands: Array) -> Array:
+        return evaluate(program, *operands)[0]
+
+    def derivative(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        moved, at, (moving,) = of_moving(lambda *x: evaluate(program, *x)[-1], operands, tangents)
+        value, linear = jax.linearize(moved, *at)
+        finite = jnp.isfinite(value)
+        masked = {i: jnp.where(finite, tangent, 0) for i, tangent in moving.items()}
+        return value, jnp.where(finite, linear(masked), 0)
+
+    guarded.defjvp(derivative, symbolic_zeros=True)
+    return guarded(*operands)

@@ -1,5 +1,3 @@
 """Check a model against its data."""
 
 from .verdicts import Check, Diagnostics, diagnose
-
-__all__ = ["Check", "Diagnostics", "diagnose"]

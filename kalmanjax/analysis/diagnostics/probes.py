@@ -1,30 +1,75 @@
-"""The diagnostics that run the model: whitening, rescaling the noise, and observability."""
+"""The diagnostics that run the model: filtering, whitening, rescaling and observability."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import optimize
 
 from ... import tolerances as tol
 from ...core import Estimator
 from ...core.trees import taken
+from ...inference.arguments import checked_arguments
 from ...inference.estimate import Estimate
-from ...inference.verbs import log_likelihood
+from ...inference.results import end_to_end
+from ...inference.verbs import filter, log_likelihood
 from ...learning.noise import with_scaled_noise
+from ...learning.series import padded_alike
 from ...linalg import divide, factorise, matmul, solve_unit_lower, triangularise
-from ...model import Data, Model, Step, resolve
-from .records import Record, filtered
+from ...model import Data, EstimationError, Model, Step, resolve
+from ..experiments.each import models_and_series
 
 # Beyond these sizes, outputs are standardised one by one and observability is not examined.
 _MOST_OUTPUTS = MOST_STATES = 200
 _MOST_ROWS = 2000
 # Noise is rescaled by at most this many powers of ten.
 _DECADES = 12
+
+
+class Record(NamedTuple):
+    """A series, of which `rows` are no padding, with its own model and key."""
+
+    model: Model
+    data: Data
+    key: PRNGKeyArray | None
+    rows: int
+
+
+def checked_records(model: Any, data: Any, method: Any, key: Any) -> tuple[list[Record], Estimator]:
+    if not isinstance(data, list | tuple):
+        method, key = checked_arguments(model, data, method, key)
+        return [Record(model, data, key, len(data))], method
+    models, series = models_and_series(model, data, "diagnose")
+    records = []
+    for i, (own, one) in enumerate(zip(models, padded_alike(series, models), strict=True)):
+        method, checked = checked_arguments(own, one, method, key)
+        own_key = None if checked is None else jax.random.fold_in(checked, i)
+        records.append(Record(own, one, own_key, len(series[i])))
+    return records, method
+
+
+def filtered(records: list[Record], method: Estimator, throw: bool = True) -> Estimate:
+    """The filter's rows for each record in turn."""
+    estimates = []
+    for i, (model, data, key, _) in enumerate(records):
+        try:
+            estimates.append(filter(model, data, method, key=key, throw=throw))
+        except EstimationError as error:
+            if len(records) > 1:
+                error.add_note(f"This happens in series {i}, counted from 0.")
+            raise
+    if len(records) == 1:
+        return estimates[0]
+    return end_to_end(estimates, [record.rows for record in records])
+
+
+def joined(records: list[Record], name: str) -> np.ndarray:
+    """The `u` or `censored` of each record in turn."""
+    return np.concatenate([np.asarray(getattr(r.data, name))[: r.rows] for r in records])
 
 
 @jax.jit
@@ -101,9 +146,8 @@ def _output_sensitivities(model: Model, data: Data, means: Array, scale: Array) 
     system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
     means = system.space.unconstrain(means)
     # A state on a scale of its own is judged by a step of one there.
-    scale = jnp.where(
-        system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0, scale, 1
-    )
+    is_plain = system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0
+    scale = jnp.where(is_plain, scale, 1)
     rows = taken(data.rows(), slice(_MOST_ROWS))
     later = taken(rows, jnp.minimum(rows.index + 1, len(rows.t) - 1))
 

@@ -18,17 +18,11 @@ _MOST_VALUES_FOR_SHAPIRO = 5000
 
 
 class Finding(NamedTuple):
-    """The strongest evidence against the model.
+    """The strongest evidence against the model."""
 
-    Attributes:
-        p_value: Allows for the number of columns, or rows, that were looked at.
-        where: The column, or row, with that evidence.
-        size: The statistic there.
-    """
-
-    p_value: float
-    where: int
-    size: float
+    p_value: float  # Allows for the number of columns, or rows, that were looked at.
+    where: int  # The column, or row, with that evidence.
+    size: float  # The statistic there.
 
 
 def chance_of_any(p_value: float, tries: int) -> float:

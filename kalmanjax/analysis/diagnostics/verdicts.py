@@ -13,16 +13,8 @@ from ...core import Estimator
 from ...inference.estimate import Estimate
 from ...learning.printing import Printable
 from ...model import Data, Model
+from . import probes
 from . import statistics as tests
-from .probes import (
-    MOST_STATES,
-    Rescaling,
-    best_rescaling,
-    has_gaussian_outputs,
-    hidden_states,
-    whitened,
-)
-from .records import checked_records, filtered, joined
 from .statistics import Finding
 
 if TYPE_CHECKING:
@@ -123,24 +115,24 @@ def diagnose(
     """
     if not 0.5 <= level < 1:
         raise ValueError(f"level must lie between 0.5 and 1, such as 0.95, but got {level}")
-    records, method = checked_records(model, data, method, key)
-    estimate = filtered(records, method)
+    records, method = probes.checked_records(model, data, method, key)
+    estimate = probes.filtered(records, method)
     fullest = max(records, key=lambda record: np.sum(~np.isnan(record.data.y)))
     model, data = fullest.model, fullest.data
-    white = np.asarray(whitened(estimate), np.float64)
+    white = np.asarray(probes.whitened(estimate), np.float64)
     if data.censored is not None:
-        white = np.where(joined(records, "censored") == 0, white, np.nan)
+        white = np.where(probes.joined(records, "censored") == 0, white, np.nan)
     if np.all(np.isnan(white)):
         raise ValueError("the data has no measurement to check the model against")
-    inputs = joined(records, "u").astype(np.float64)
-    gaussian = has_gaussian_outputs(model, data)
+    inputs = probes.joined(records, "u").astype(np.float64)
+    gaussian = probes.has_gaussian_outputs(model, data)
     findings = _findings(white, inputs, gaussian)
     alarm = 1 - level ** (1 / max(1, sum(f is not None for f in findings.values())))
     failed = _failures(findings, alarm)
 
-    rescaling, left = Rescaling({}, white), failed
+    rescaling, left = probes.Rescaling({}, white), failed
     if failed - {"normality", "outliers"} and method.has_likelihood:
-        rescaling = best_rescaling(records, method, float(stats.chi2.isf(alarm, 1)) / 2)
+        rescaling = probes.best_rescaling(records, method, float(stats.chi2.isf(alarm, 1)) / 2)
         left = _failures(_findings(rescaling.white, inputs, gaussian), alarm)
     p_values = tests.row_p_values(white)
     row_alarm = 1 - (1 - alarm) ** (1 / np.sum(~np.isnan(p_values)))
@@ -156,7 +148,7 @@ def diagnose(
             checks[name] = Check(False, verdict, _advice(name, rescaling, left), finding.p_value)
         else:
             checks[name] = Check(True, _PASSED[name], "", finding.p_value)
-    path = estimate if len(records) == 1 else filtered([fullest], method)
+    path = estimate if len(records) == 1 else probes.filtered([fullest], method)
     checks["observability"] = _observability(model, data, path)
 
     counts = np.sum(~np.isnan(white), axis=1)
@@ -222,7 +214,7 @@ def _wrong_by(name: str, multiple: float) -> str:
     return f"{name} is about {ratio:g} times too {'small' if multiple > 1 else 'large'}"
 
 
-def _advice(name: str, rescaling: Rescaling, left: set[str]) -> str:
+def _advice(name: str, rescaling: probes.Rescaling, left: set[str]) -> str:
     """`left` holds the checks that still fail once Q and R are rescaled."""
     if left & {"whiteness", "bias", "inputs"}:
         return (
@@ -244,9 +236,9 @@ def _advice(name: str, rescaling: Rescaling, left: set[str]) -> str:
 
 
 def _observability(model: Model, data: Data, estimate: Estimate) -> Check:
-    if len(estimate.state_names) > MOST_STATES:
-        return Check(True, f"Not tested: there are more than {MOST_STATES} states.")
-    hidden = hidden_states(model, data, estimate)
+    if len(estimate.state_names) > probes.MOST_STATES:
+        return Check(True, f"Not tested: there are more than {probes.MOST_STATES} states.")
+    hidden = probes.hidden_states(model, data, estimate)
     if not hidden:
         return Check(True, "The outputs determine every state.")
     return Check(

@@ -17,20 +17,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ... import tolerances as tol
 from ...core.trees import taken
 from ...inference.simulation import advance_truth, begin_truth
-from ...linalg import (
-    Diagonal,
-    Factor,
-    add,
-    condition,
-    dense,
-    divide,
-    factorise,
-    matmul,
-    safe_sqrt,
-    solve_unit_lower,
-    triangularise,
-    variances,
-)
+from ...linalg import Diagonal, Factor, add, condition, dense, factorise, triangularise, variances
+from ...linalg.arithmetic import divide, matmul, safe_sqrt, solve_unit_lower
 from ...model import Data, Linearisation, Model, NoisyMap, NonAdditive, Row, Step, System, resolve
 from ...model.leaves import with_fields
 from ...runtime import depends_on, single_kernel

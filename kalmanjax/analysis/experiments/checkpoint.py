@@ -67,16 +67,13 @@ class Checkpoint:
     def confirm(self, run: Callable[[int], Arrays]) -> None:
         """After `load`: `run` one of the runs that other software stored again, and compare."""
         for stamp, part in self._unproven.items():
-            failures = [
-                x.reshape(-1, x.shape[-1]) != 0 for k, x in part.items() if k.endswith("/status")
-            ]
+            statuses = [x for name, x in part.items() if name.endswith("/status")]
+            failures = [x.reshape(-1, x.shape[-1]) != 0 for x in statuses]
             place = int(np.argmin(np.vstack(failures).sum(axis=0)))
             if _agree(part, place, run(indices(part)[place])):
                 continue
             if differences(json.loads(stamp), self._identity) != [SOFTWARE]:
-                self._refuse(
-                    ["truth, grid, model or methods, since a stored run comes out otherwise"]
-                )
+                self._refuse(["truth, grid, model or methods, since a stored run differs"])
             warn(
                 f"the runs in {self.folder} come out otherwise with this version of kalmanjax or "
                 "JAX. They are kept: delete the folder to make them all again."

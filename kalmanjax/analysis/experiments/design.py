@@ -12,34 +12,16 @@ from jaxtyping import PRNGKeyArray
 from ...core import Estimator
 from ...inference.arguments import check_model, suited
 from ...model import Data, Model, resolve
-from ...model.leaves import as_count, as_float, in_current_precision, with_fields
+from ...model.leaves import as_count, as_float, check_level, in_current_precision, with_fields
 from .bound import why_no_bound
 from .grid import Grid, Pair, Variants, checked_grid, variants
 from .matching import Matching
 from .scores import Scoring
 
-SCORES = (
-    "rmse",
-    "nees",
-    "nis",
-    "coverage",
-    "crps",
-    "log_likelihood",
-    "mean_error",
-    "sst",
-    "ssp",
-    "ssr",
-)
-_COLUMNS = (
-    "failed",
-    "runs",
-    "bound",
-    "overconfident",
-    "underconfident",
-    "status",
-    "failed_at",
-    "in_truth",
-)
+SCORES = ("rmse", "nees", "nis", "coverage", "crps", "log_likelihood")
+SCORES += ("mean_error", "sst", "ssp", "ssr")
+_FLAGS = ("failed", "overconfident", "underconfident", "in_truth")
+_COLUMNS = (*_FLAGS, "runs", "bound", "status", "failed_at")
 # Beyond this many states or outputs the bound is slow, and is found only on request.
 _LARGEST_FOR_BOUND = 16
 
@@ -54,20 +36,16 @@ class Entry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """An experiment.
-
-    Attributes:
-        plan: The times and inputs. Its `y` is zero where an output is observed, and else NaN.
-        bound: Whether to find the Cramer-Rao bound. If None, only if the truth has derivatives.
-    """
+    """An experiment."""
 
     truth: Model
-    plan: Data
+    plan: Data  # The times and inputs. Its `y` is zero where an output is observed, and else NaN.
     entries: list[Entry]
     grid: Grid
     scoring: Scoring
     runs: int
     key: PRNGKeyArray
+    # Whether to find the Cramer-Rao bound. If None, only if the truth has derivatives.
     bound: bool | None
 
 
@@ -163,8 +141,7 @@ def checked_scoring(
         if name in SCORES + _COLUMNS or name.endswith("_se"):
             raise ValueError(f"scores names {name!r}, which the tables use: choose another name")
     share = as_float(level, "level")
-    if share.ndim or not 0 < float(share) < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level}")
+    check_level(level)
     if as_count(burn_in, "burn_in", 0) >= rows:
         raise ValueError(f"burn_in is {burn_in} rows, which leaves none of the {rows} to score")
     count = jax.device_put(np.asarray(burn_in, jnp.int32))

@@ -105,9 +105,8 @@ def fit_each(
                 one = with_fields(one, _params=series[i]._params)
             try:
                 own_key = None if key is None else jax.random.fold_in(key, i)
-                fits[i] = found = fit(
-                    models[i], one, method, key=own_key, progress=False, **options
-                )
+                found = fit(models[i], one, method, key=own_key, progress=False, **options)
+                fits[i] = found
                 if INTERRUPTED in found.notes:
                     raise KeyboardInterrupt
             except (EstimationError, ValueError) as error:
@@ -159,11 +158,9 @@ def _estimate_each(
 ) -> list[Estimate]:
     models, series = models_and_series(model, data, f"{verb.__name__}_each")
     method, key = checked_method(method, key)
-    common, labels, mesh = (
-        model if isinstance(model, Model) else None,
-        series_labels(data),
-        local_mesh(),
-    )
+    common = model if isinstance(model, Model) else None
+    labels = series_labels(data)
+    mesh = local_mesh()
     for i, one in enumerate(models if common is None else [common]):
         method.check_values(one)
         if _form(one) != _form(models[0]):

@@ -15,14 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...inference.simulation import _simulate
 from ...model import Data, Model, Status
 from ...model.leaves import with_fields
-from ...runtime.chunks import (
-    RUNS,
-    bytes_needed,
-    default_memory,
-    power_of_two,
-    runs_per_call,
-    sharded,
-)
+from ...runtime import chunks
+from ...runtime.chunks import RUNS, power_of_two, sharded
 from ...runtime.workers import Workers, result_of
 from .bound import GROUPS, MOST_PATHS, bound_variances
 from .design import Design
@@ -147,9 +141,9 @@ class Engine:
     def compile(self, workers: Workers, memory: float | None) -> None:
         """Choose how many runs and variants go into a call, within the budget."""
         calls = workers.count * self.mesh.size
-        budget = (memory or default_memory(self.mesh)) / calls
+        budget = (memory or chunks.default_memory(self.mesh)) / calls
         counts = [1, *(entry.variants.size for entry in self.design.entries)]
-        lanes = [runs_per_call(program, self.mesh) for program in self._programs]
+        lanes = [chunks.runs_per_call(program, self.mesh) for program in self._programs]
         fair = 2 * math.ceil(self.design.runs / calls) - 1
         fitting = (
             max(most // count, min(most, 8)) for most, count in zip(lanes, counts, strict=True)
@@ -187,47 +181,36 @@ class Engine:
 
         runs = spread(np.zeros(self.size, np.int32))
         simulation = simulate_chunk.lower(self.mesh, *self._source, runs)
-        pending, twins = (
-            [workers.submit(simulation.compile)],
-            jax.tree.map(spread, simulation.out_info),
-        )
+        pending = [workers.submit(simulation.compile)]
+        twins = jax.tree.map(spread, simulation.out_info)
         for setting, each in zip(self._settings, self._blocks, strict=True):
-            pending.append(
-                workers.submit(score_chunk.lower(self.mesh, setting, each[0], twins).compile)
-            )
+            lowered = score_chunk.lower(self.mesh, setting, each[0], twins)
+            pending.append(workers.submit(lowered.compile))
         self._simulate, *self._score = map(result_of, pending)
-        return bytes_needed(self._simulate) + max(map(bytes_needed, self._score))
+        return chunks.bytes_needed(self._simulate) + max(map(chunks.bytes_needed, self._score))
 
     def run(self, runs: np.ndarray, workers: Workers) -> Arrays:
         """The results of the runs with these numbers, as a `Tally` takes them."""
         count = len(runs)
         numbers = np.pad(runs.astype(np.int32), (0, self.size - count), constant_values=_FILLER)
         twins = self._simulate(*self._source, jax.device_put(numbers, self._split))
-        part = {
-            f"{EACH_RUN}/run": runs,
-            f"{EACH_RUN}/truth/status": np.array(twins.status)[:count],
-            f"{EACH_RUN}/truth/failed_at": np.array(twins.failed_at)[:count],
-        }
+        part = {f"{EACH_RUN}/run": runs}
+        for name in ("status", "failed_at"):
+            part[f"{EACH_RUN}/truth/{name}"] = np.array(getattr(twins, name))[:count]
         for i, entry in enumerate(self.design.entries):
             results = []
             for changes in self._blocks[i]:
                 if workers.stopped:
                     raise CancelledError
-                results.append(
-                    jax.tree.map(np.asarray, self._score[i](self._settings[i], changes, twins))
-                )
+                result = self._score[i](self._settings[i], changes, twins)
+                results.append(jax.tree.map(np.asarray, result))
             # Variants that are all alike were computed once.
             size = entry.variants.size
             kept = np.arange(size) if entry.variants.changes else np.zeros(size, int)
             each, moments = jax.tree.map(lambda *x, kept=kept: np.concatenate(x)[kept], *results)
             part |= {f"{EACH_RUN}/{i}/{name}": x[:, :count] for name, x in each.items()}
-            of_devices = (
-                {
-                    f"{kind}/{i}/{name}": x[:, device].astype(np.float64)
-                    for name, kinds in moments.items()
-                    for kind, x in kinds.items()
-                }
-                for device in range(self.mesh.size)
-            )
+            flat = {f"{k}/{i}/{name}": x for name, one in moments.items() for k, x in one.items()}
+            devices = range(self.mesh.size)
+            of_devices = ({k: x[:, d].astype(np.float64) for k, x in flat.items()} for d in devices)
             part |= functools.reduce(merged, of_devices)
         return part

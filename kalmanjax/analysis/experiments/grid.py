@@ -18,17 +18,12 @@ Pair = tuple[Model, Estimator]
 
 
 class Variants(NamedTuple):
-    """A model and a method at each point of the grid that makes a difference to them.
+    """A model and a method at each point of the grid that makes a difference to them."""
 
-    Attributes:
-        first: The pair at the first point.
-        changes: The values of each leaf that varies, by its place, stacked over the variants.
-        of_point: The variant at each point of the whole grid.
-    """
-
-    first: Pair
+    first: Pair  # The pair at the first point.
+    # The values of each leaf that varies, by its place, stacked over the variants.
     changes: dict[int, np.ndarray]
-    of_point: np.ndarray
+    of_point: np.ndarray  # The variant at each point of the whole grid.
 
     @property
     def size(self) -> int:

@@ -42,19 +42,15 @@ def identity_of(design: Design) -> Identity:
     settings = scoring.level, scoring.burn_in, [name for name, _ in scoring.functions]
     names, pairs = zip(*[(str(x.name), x.variants.first) for x in design.entries], strict=True)
     portable = str(scoring.level.dtype), design.key, design.runs, design.plan, names, settings
-    parts = dict(zip(PORTABLE, map(jax.tree.leaves, portable), strict=True))
-    parts |= {
-        "grid": list(design.grid.items()),
-        "truth": design.truth,
-        "model or methods": (pairs, scoring.smooth),
-    }
+    parts: dict[str, Any] = dict(zip(PORTABLE, map(jax.tree.leaves, portable), strict=True))
+    parts |= {"grid": list(design.grid.items()), "truth": design.truth}
+    parts["model or methods"] = pairs, scoring.smooth
     truth, programs = _Watched(), _Watched()
     with fast_path(False):
         twin = truth.traced(lambda model, _: twin_of(model, *source, 0), design.truth, None)
         twin = jax.tree.map(jnp.zeros_like, twin)
-        scoring = with_fields(
-            scoring, functions=tuple((k, programs.watch(f)) for k, f in scoring.functions)
-        )
+        functions = tuple((name, programs.watch(f)) for name, f in scoring.functions)
+        scoring = with_fields(scoring, functions=functions)
         for entry in design.entries:
             programs.traced(
                 lambda *pair, own=entry: scored((pair, own.matching, scoring, *source), {}, twin),
@@ -95,17 +91,13 @@ class _Watched(list):
             return Static(self.watch(release(leaf))) if callable(release(leaf)) else leaf
 
         # What a function does with a parameter is part of its own jaxpr.
-        own, method = jax.tree.map(
-            watched, (with_fields(model, _params={}), method), is_leaf=is_leaf
-        )
+        pair = with_fields(model, _params={}), method
+        own, method = jax.tree.map(watched, pair, is_leaf=is_leaf)
         own = with_fields(own, _params=model._params)
         program, shapes = jax.make_jaxpr(lambda: run(own, method), return_shape=True)()
-        blocks = [
-            x for s in (model.states, model.outputs) if isinstance(s, States) for x in s.values()
-        ]
-        classes = [x for x in blocks if isinstance(x, Space)] + (
-            [] if method is None else nested(method)
-        )
+        named = [each for each in (model.states, model.outputs) if isinstance(each, States)]
+        classes = [x for each in named for x in each.values() if isinstance(x, Space)]
+        classes += [] if method is None else nested(method)
         # The code of the user's own space or estimator shows only in the whole program.
         self.append(program if any(map(_is_foreign, classes)) else None)
         return shapes

@@ -10,20 +10,14 @@ Places = tuple[int, ...]
 
 
 class Matching(eqx.Module):
-    """The states that are scored, and the outputs that a model is given.
+    """The states that are scored, and the outputs that a model is given."""
 
-    Attributes:
-        names: The scored entries of the tangent, as the model names them.
-        scored: Their places there.
-        own: The places of the scored states in the model's point.
-        true: Their places in the truth's.
-        outputs: The place of each of the model's outputs among the truth's.
-    """
-
+    # The scored entries of the tangent, as the model names them.
     names: Names = eqx.field(static=True)
-    scored: Places = eqx.field(static=True)
-    own: Places = eqx.field(static=True)
-    true: Places = eqx.field(static=True)
+    scored: Places = eqx.field(static=True)  # Their places there.
+    own: Places = eqx.field(static=True)  # The places of the scored states in the model's point.
+    true: Places = eqx.field(static=True)  # Their places in the truth's.
+    # The place of each of the model's outputs among the truth's.
     outputs: Places = eqx.field(static=True)
     n_outputs: int = eqx.field(static=True)
 

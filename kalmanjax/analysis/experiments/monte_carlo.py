@@ -92,18 +92,10 @@ def monte_carlo(
     refuse_traced((model, t, methods, key, u, truth), "monte_carlo")
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")
-    design = checked_design(
-        model,
-        Data(np.zeros(len(t)), t, u),
-        EKF() if methods is None else methods,
-        as_count(runs, "runs"),
-        checked_key(key, "monte_carlo"),
-        truth,
-        grid,
-        observed,
-        checked_scoring(truth, len(t), scores, level, burn_in, smooth),
-        bound,
-    )
+    plan, methods = Data(np.zeros(len(t)), t, u), EKF() if methods is None else methods
+    runs, key = as_count(runs, "runs"), checked_key(key, "monte_carlo")
+    scoring = checked_scoring(truth, len(t), scores, level, burn_in, smooth)
+    design = checked_design(model, plan, methods, runs, key, truth, grid, observed, scoring, bound)
     budget = None if memory is None else as_bytes(memory)
     with jax.disable_jit(False):
         tally, least = _execute(Engine(design, local_mesh(devices)), budget, checkpoint, progress)

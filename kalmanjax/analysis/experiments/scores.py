@@ -36,32 +36,21 @@ _MOST_VARIABLES = 256
 
 
 class Scoring(eqx.Module):
-    """How to score every method.
-
-    Attributes:
-        burn_in: The number of rows that are not scored.
-        true_params: What tracked parameters are compared with.
-    """
+    """How to score every method."""
 
     level: Float[Array, ""]
-    burn_in: Int[Array, ""]
-    true_params: Params
+    burn_in: Int[Array, ""]  # The number of rows that are not scored.
+    true_params: Params  # What tracked parameters are compared with.
     smooth: bool = eqx.field(static=True)
     functions: tuple[tuple[str, UserScore], ...] = eqx.field(static=True)
 
 
 class Scores(NamedTuple):
-    """The scores of one run. `rmse` is still squared.
+    """The scores of one run. `rmse` is still squared."""
 
-    Attributes:
-        overall: A number for each score.
-        by_state: A vector for each score, over the states.
-        over_time: A vector for each score, over the rows.
-    """
-
-    overall: dict[str, Array]
-    by_state: dict[str, Array]
-    over_time: dict[str, Array]
+    overall: dict[str, Array]  # A number for each score.
+    by_state: dict[str, Array]  # A vector for each score, over the states.
+    over_time: dict[str, Array]  # A vector for each score, over the rows.
     status: Int[Array, ""]
     failed_at: Int[Array, ""]
 
@@ -89,18 +78,14 @@ def score_run(
         @jax.jit
         def take(cursor: Any, row: Row, x: Array) -> tuple[Any, dict, dict]:
             cursor, (_, estimate) = step(cursor, row)
-            latest = {
-                name: getattr(estimate, name) for name in ("status", "failed_at", "log_likelihood")
-            }
+            latest = {k: getattr(estimate, k) for k in ("status", "failed_at", "log_likelihood")}
             if "params" in estimate.extras:
                 latest["ssp"] = _ssp(system, estimate.params, scoring.true_params)
             return cursor, _row_terms(system, matching, scoring.level, estimate, row, x), latest
 
         def add(carry: tuple, each: tuple[Row, Array]) -> tuple[tuple, dict]:
-            (cursor, terms, latest), counts = (
-                take(carry[0], *each),
-                each[0].index >= scoring.burn_in,
-            )
+            cursor, terms, latest = take(carry[0], *each)
+            counts = each[0].index >= scoring.burn_in
             totals = {k: kahan_sum(carry[1][k], jnp.where(counts, x, 0)) for k, x in terms.items()}
             totals = {
                 k: (x, jnp.where(jnp.isfinite(x), lost, 0)) for k, (x, lost) in totals.items()
@@ -122,9 +107,8 @@ def score_run(
 
         totals, latest, curves = single_kernel(lambda: scan(stored, None, task.rows)[1][1])
     else:
-        totals, latest, curves = ready.run(
-            system, task._replace(record=row_estimate, scan=scan)
-        ).records
+        task = task._replace(record=row_estimate, scan=scan)
+        totals, latest, curves = ready.run(system, task).records
     status, failed_at = latest.pop("status"), latest.pop("failed_at")
     overall, by_state = _averages(totals, len(data) - scoring.burn_in, matching)
     for name, function in scoring.functions:
@@ -146,11 +130,8 @@ def _row_terms(
     """What one row adds to each sum."""
     space, own = system.space, matching.scored
     # The estimate stands in for the states that the truth lacks.
-    truth = (
-        x
-        if matching.own == tuple(range(space.size))
-        else estimate.mean.at[np.array(matching.own)].set(x)
-    )
+    is_whole = matching.own == tuple(range(space.size))
+    truth = x if is_whole else estimate.mean.at[np.array(matching.own)].set(x)
     centre, x = space.unconstrain(estimate.mean), picked(space.coordinates(truth), own)
     error = picked(space.minus(estimate.mean, truth), own)
     free_error = picked(space.minus(centre, space.unconstrain(truth)), own)
@@ -194,21 +175,13 @@ def _curves(terms: dict[str, Array], matching: Matching) -> dict[str, Array]:
 def _normalised(terms: dict[str, Array], matching: Matching) -> dict[str, Array]:
     """NEES and NIS, scaled to the full count where entries are missing, diffuse or known."""
     sizes = {"nees": len(matching.scored), "nis": matching.n_outputs}
-    return {
-        name: size * terms[name][0] / terms[name][1]
-        for name, size in sizes.items()
-        if name in terms
-    }
+    return {k: size * terms[k][0] / terms[k][1] for k, size in sizes.items() if k in terms}
 
 
 def _averages(totals: dict[str, Array], rows: Array, matching: Matching) -> tuple[dict, dict]:
     by_state = {"rmse": totals["squared"] / rows}
-    overall = {
-        "rmse": jnp.mean(by_state["rmse"]),
-        "mean_error": totals["mean_error"] / rows,
-        "sst": totals["sst"],
-        "ssr": totals["ssr"],
-    }
+    overall = {"rmse": jnp.mean(by_state["rmse"]), "mean_error": totals["mean_error"] / rows}
+    overall |= {name: totals[name] for name in ("sst", "ssr")}
     for name, total, count in (("coverage", "covered", "judged"), ("crps", "crps", "finite")):
         if total in totals:
             by_state[name] = totals[total] / totals[count]

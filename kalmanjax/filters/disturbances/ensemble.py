@@ -6,23 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from ...core import Moments, Report
-from ...linalg import (
-    Covariance,
-    Factor,
-    add,
-    condition,
-    dense,
-    factorise,
-    matmul,
-    variances,
-    whitened_log_density,
-)
+from ...core import Key, Moments, Predicted, Report, Updated
+from ...linalg import condition, factorise, matmul, whitened_log_density
+from ...linalg.factor import Covariance, Factor, add, dense, variances
 from ...model import Row, Status, Step, System
 from ...model.leaves import as_count, as_number
-from ...model.status import Code, fails, first_failure
+from ...model.status import fails, first_failure
 from ..sampling import draws
 from ..sampling.members import Members, check_start, coloured, first_members
 from ..sampling.motion import moved
@@ -31,16 +22,12 @@ from .unknown_input import InputEstimator
 
 
 class InputEnsemble(NamedTuple):
-    """Members that end with the inputs.
-
-    Attributes:
-        effects: How each entry of a member responds to each input that is still to be estimated.
-        unknown: The inputs that have had no effect yet.
-    """
+    """Members that end with the inputs."""
 
     members: Members
+    # How each entry of a member responds to each input that is still to be estimated.
     effects: Float[Array, "n k"]
-    unknown: Bool[Array, " n"]
+    unknown: Bool[Array, " n"]  # The inputs that have had no effect yet.
 
 
 def _flat(columns: Float[Array, "n k"]) -> Factor:
@@ -63,34 +50,28 @@ class EnsembleUnknownInput(InputEstimator):
 
     size: int = eqx.field(static=True)
     inflation: Float[Array, ""]
+    is_random = True
 
     def __init__(self, size: int, unknown: str | Sequence[str], *, inflation: Any = 1.0) -> None:
         self.size = as_count(size, "EnsembleUnknownInput's size", 2)
         self.inflation = as_number(inflation, "EnsembleUnknownInput's inflation", 1)
         super().__init__(unknown)
 
-    @property
-    def is_random(self) -> bool:
-        return True
-
     def check(self, system: System) -> None:
         super().check(system)
         check_start(system, None, "EnsembleUnknownInput")
 
-    def init(self, system: System, key: PRNGKeyArray) -> InputEnsemble:
+    def init(self, system: System, key: Key) -> InputEnsemble:
         joint, direct, indirect = self.layout(system)
         members = first_members(joint, None, self.size, key, draws.exact_normal)
         effects = jnp.eye(joint.n_states)[:, system.n_states :]
         return InputEnsemble(members, effects, jnp.asarray(direct | indirect))
 
-    def predict(
-        self, system: System, state: InputEnsemble, step: Step, key: PRNGKeyArray
-    ) -> tuple[InputEnsemble, Code]:
+    def predict(self, system: System, state: InputEnsemble, step: Step, key: Key) -> Predicted:
         joint, direct, indirect = self.layout(system)
         n, mean = system.n_states, centred(state.members)[0]
-        members, status = moved(
-            joint, step, jnp.where(indirect[None], mean[None], state.members), key
-        )
+        members = jnp.where(indirect[None], mean[None], state.members)
+        members, status = moved(joint, step, members, key)
         effects = jnp.eye(joint.n_states)[:, n:]
         if indirect.any():
             carried = jax.jacfwd(lambda d: joint.transition(step)(mean.at[n:].set(d)))(mean[n:])
@@ -98,17 +79,14 @@ class EnsembleUnknownInput(InputEstimator):
         members = jnp.where(direct[None], mean[None], members)
         return state._replace(members=members, effects=effects), status
 
-    def update(
-        self, system: System, state: InputEnsemble, row: Row, key: PRNGKeyArray
-    ) -> tuple[InputEnsemble, Report]:
+    def update(self, system: System, state: InputEnsemble, row: Row, key: Key) -> Updated:
         layout, seen = self.layout(system), row.observed
         observation, (mean, deviations) = layout.system.observation(row), centred(state.members)
         output_mean, output_deviations, noise = predicted_outputs(
             observation, state.members, None, jax.random.fold_in(key, 1)
         )
-        noise = (
-            noise if isinstance(noise, Covariance) else factorise(noise, approximate=True)
-        ).factor()
+        noise = noise if isinstance(noise, Covariance) else factorise(noise, approximate=True)
+        noise = noise.factor()
         linear = observation.tangent(mean, _flat(state.effects))
         cov = add(Factor(deviations.T, self._weights()), _flat(state.effects))
         jacobian = jnp.concatenate([output_deviations.T, linear.jacobian], axis=1)
@@ -120,12 +98,10 @@ class EnsembleUnknownInput(InputEstimator):
         mean, deviations = centred(state.members + matmul(joint.gain, joint.whiten(each.T)).T)
         unknown = jnp.isinf(variances(joint.rest))
         is_lost = jnp.any(unknown & (layout.expected(row) | ~layout.indirect))
-        report = Report(
-            whitened_log_density(joint.whiten(residual), joint.output),
-            output_mean,
-            dense((cov.with_columns(jacobian), noise)),
-            first_failure(linear.status, fails(is_lost, Status.INPUT_NOT_OBSERVABLE)),
-        )
+        status = first_failure(linear.status, fails(is_lost, Status.INPUT_NOT_OBSERVABLE))
+        log_likelihood = whitened_log_density(joint.whiten(residual), joint.output)
+        spread = dense((cov.with_columns(jacobian), noise))
+        report = Report(log_likelihood, output_mean, spread, status)
         members = mean[None] + jnp.where(jnp.any(seen), self.inflation, 1) * deviations
         return InputEnsemble(members, state.effects, unknown), report
 

@@ -6,34 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core import Estimator, Moments, Report
-from ...linalg import (
-    Diagonal,
-    condition,
-    divide,
-    exact_matmul,
-    matmul,
-    safe_sqrt,
-    value_and_jacobian,
-)
+from ...core import Estimator, Key, Moments, Predicted, Report, Updated
+from ...linalg import Diagonal, condition, value_and_jacobian
+from ...linalg.arithmetic import divide, exact_matmul, matmul, safe_sqrt
 from ...model import ODE, Row, Status, Step, System
 from ...model.distributions.gaussian import as_covariance, checked_covariance
 from ...model.leaves import as_float, as_number
-from ...model.status import Code, fails, first_failure
+from ...model.status import fails, first_failure
 from ...runtime import concrete
 from ..gaussian.extended import EKF
 from ..gaussian.kalman import GaussianState, Posterior
 
 
-class Observer(Estimator):
-    """A method that takes the noise as no random variable, and so has no likelihood."""
-
-    @property
-    def has_likelihood(self) -> bool:
-        return False
-
-
-class HInfinity(Observer):
+class HInfinity(Estimator):
     """The H-infinity filter, which bounds the error whatever the disturbances are.
 
     For a linear model, the sum of `e^T weight e` over the rows, with `e` the estimate's error, is
@@ -50,22 +35,19 @@ class HInfinity(Observer):
 
     gamma: Float[Array, ""]
     weight: Float[Array, "..."]
+    has_likelihood = False
 
     def __init__(self, gamma: Any, *, weight: Any = 1.0) -> None:
         self.gamma = as_number(gamma, "HInfinity's gamma", 0, ends="(]")
         self.weight = checked_covariance(weight, "HInfinity's weight")
 
-    def init(self, system: System, key: Any) -> GaussianState:
+    def init(self, system: System, key: Key) -> GaussianState:
         return EKF().init(system, None)
 
-    def predict(
-        self, system: System, state: GaussianState, step: Step, key: Any
-    ) -> tuple[GaussianState, Code]:
+    def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
         return EKF().predict(system, state, step, None)
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         state, report = EKF().update(system, state, row, None)
         weight = as_covariance(self.weight, system.space, "HInfinity's weight").factor()
         errors = weight.columns.T * safe_sqrt(weight.weights)[:, None] / self.gamma
@@ -75,9 +57,8 @@ class HInfinity(Observer):
         joint = condition(state.cov.coordinates(), jacobian, Diagonal(against))
         unmet = fails(~jnp.all(joint.output.weights < 0), Status.INFEASIBLE)
         state = state.given(Posterior(jnp.zeros_like(state.mean), joint.rest))
-        return state, Report(
-            jnp.zeros(()), report.output_mean, None, first_failure(report.status, unmet)
-        )
+        status = first_failure(report.status, unmet)
+        return state, Report(jnp.zeros(()), report.output_mean, None, status)
 
     def moments(self, system: System, state: GaussianState) -> Moments:
         return Moments(state.mean, None)
@@ -90,7 +71,7 @@ class Sliding(NamedTuple):
     duration: Float[Array, ""]
 
 
-class SlidingMode(Observer):
+class SlidingMode(Estimator):
     """A sliding-mode observer, which rejects bounded disturbances along the columns of `gain`.
 
     Each row adds `linear_gain @ e + gain @ s` to the prediction, where `e` is the innovation and
@@ -113,18 +94,18 @@ class SlidingMode(Observer):
     gain: Float[Array, "..."]
     boundary: Float[Array, "..."]
     linear_gain: Float[Array, "..."] | None
+    has_likelihood = False
 
     def __init__(self, gain: Any, *, boundary: Any = 0.0, linear_gain: Any = None) -> None:
         self.gain = as_float(gain, "SlidingMode's gain")
         self.boundary = as_float(boundary, "SlidingMode's boundary")
-        self.linear_gain = (
-            None if linear_gain is None else as_float(linear_gain, "SlidingMode's linear_gain")
-        )
+        name = "SlidingMode's linear_gain"
+        self.linear_gain = None if linear_gain is None else as_float(linear_gain, name)
         known = concrete(self.boundary)
         if known is not None and not np.all(known >= 0):
             raise ValueError(f"SlidingMode's boundary must not be negative, but got {boundary}")
 
-    def init(self, system: System, key: Any) -> Sliding:
+    def init(self, system: System, key: Key) -> Sliding:
         if self.boundary.shape not in ((), (system.n_outputs,)):
             raise ValueError(
                 f"SlidingMode's boundary has shape {self.boundary.shape}: expected a number, or "
@@ -132,12 +113,12 @@ class SlidingMode(Observer):
             )
         return Sliding(system.prior()[0], jnp.full((), float(not isinstance(system.dynamics, ODE))))
 
-    def predict(self, system: System, state: Sliding, step: Step, key: Any) -> tuple[Sliding, Code]:
+    def predict(self, system: System, state: Sliding, step: Step, key: Key) -> Predicted:
         mean, status = system.free_transition(step).evaluate(state.mean)
         duration = step.end.gap if isinstance(system.dynamics, ODE) else state.duration
         return Sliding(mean, duration), status
 
-    def update(self, system: System, state: Sliding, row: Row, key: Any) -> tuple[Sliding, Report]:
+    def update(self, system: System, state: Sliding, row: Row, key: Key) -> Updated:
         observation, gain = system.observation(row), _matrix(self.gain, system, "gain")
         predicted, jacobian = value_and_jacobian(observation, state.mean)
         error = observation.residual(predicted)
@@ -150,13 +131,10 @@ class SlidingMode(Observer):
         sliding = jnp.abs(left) <= reach
         push = matmul(gain, jnp.where(sliding, divide(left, reach), jnp.sign(left)))
         is_informed = jnp.any(row.observed) & (state.duration > 0)
-        extras = {
-            "disturbance": jnp.where(is_informed, push, jnp.nan),
-            "sliding": sliding & row.observed,
-        }
-        report = Report(
-            jnp.zeros(()), predicted, None, fails(is_wrong_way, Status.GAIN_DIVERGES), extras
-        )
+        extras = {"disturbance": jnp.where(is_informed, push, jnp.nan)}
+        extras["sliding"] = sliding & row.observed
+        status = fails(is_wrong_way, Status.GAIN_DIVERGES)
+        report = Report(jnp.zeros(()), predicted, None, status, extras)
         return state._replace(mean=state.mean + shift + state.duration * push), report
 
     def moments(self, system: System, state: Sliding) -> Moments:

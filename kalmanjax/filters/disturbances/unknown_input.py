@@ -5,7 +5,7 @@ exactly, so these are ordinary filters on a state that ends with the input and f
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...core import Estimator, Moments, Report
+from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...core.loop import keys_from, predict_unless_first
 from ...core.trees import taken
 from ...linalg import Diagonal, add, triangularise, variances
 from ...model import ODE, Model, Row, Status, Step, System
 from ...model.leaves import as_count, with_fields
-from ...model.status import Code, fails, first_failure
+from ...model.status import fails, first_failure
 from ...runtime import depends_on
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState
@@ -28,16 +28,12 @@ from ..tracking.parameter_vector import ParameterVector, as_parameter_names, che
 
 
 class Layout(NamedTuple):
-    """The system with the inputs in its state, and which entries they are.
-
-    Attributes:
-        direct: Inputs that the outputs read. Each belongs to a row and the step after it.
-        indirect: The others. Each belongs to the step before a row.
-    """
+    """The system with the inputs in its state, and which entries they are."""
 
     system: Augmented
+    # Inputs that the outputs read. Each belongs to a row and the step after it.
     direct: Bool[np.ndarray, " n"]
-    indirect: Bool[np.ndarray, " n"]
+    indirect: Bool[np.ndarray, " n"]  # The others. Each belongs to the step before a row.
 
     def expected(self, row: Row) -> Bool[Array, " n"]:
         """The inputs that have had an effect by this row."""
@@ -141,19 +137,15 @@ class UnknownInput(InputEstimator):
         super().check(system)
         self.method.check(self.layout(system).system)
 
-    def init(self, system: System, key: Any) -> InputState:
+    def init(self, system: System, key: Key) -> InputState:
         joint, direct, indirect = self.layout(system)
         prior = self.method.init(joint, None)
         return InputState(_forgotten(prior, direct | indirect, prior.mean), system.empty_row())
 
-    def predict(
-        self, system: System, state: InputState, step: Step, key: Any
-    ) -> tuple[InputState, Code]:
+    def predict(self, system: System, state: InputState, step: Step, key: Key) -> Predicted:
         return InputState(state.posterior, step.start), jnp.int32(Status.OK)
 
-    def update(
-        self, system: System, state: InputState, row: Row, key: Any
-    ) -> tuple[InputState, Report]:
+    def update(self, system: System, state: InputState, row: Row, key: Key) -> Updated:
         layout, step = self.layout(system), Step(state.row, row)
 
         def take(last: GaussianState, _: None) -> tuple[GaussianState, Report]:

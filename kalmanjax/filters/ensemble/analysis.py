@@ -16,20 +16,14 @@ from ...linalg import Diagonal, divide, matmul, safe_sqrt, whitened_log_density,
 
 
 class Evidence(NamedTuple):
-    """A row's outputs, with independent noise. Everything is zero where one is missing.
+    """A row's outputs, with independent noise. Everything is zero where one is missing."""
 
-    Attributes:
-        deviations: Each member's outputs less their mean.
-        innovation: The measurements less that mean.
-        variances: Those of the noise.
-        magnitude: The size of the outputs, by which their rounding error is judged.
-        perturbations: Each member's draw of the noise, or None for a deterministic update.
-    """
-
-    deviations: Float[Array, "size m"]
-    innovation: Float[Array, " m"]
-    variances: Float[Array, " m"]
+    deviations: Float[Array, "size m"]  # Each member's outputs less their mean.
+    innovation: Float[Array, " m"]  # The measurements less that mean.
+    variances: Float[Array, " m"]  # Those of the noise.
+    # The size of the outputs, by which their rounding error is judged.
     magnitude: Float[Array, " m"]
+    # Each member's draw of the noise, or None for a deterministic update.
     perturbations: Float[Array, "size m"] | None
 
     @property
@@ -114,9 +108,8 @@ def at_once(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
         states = solver.solve(states, whole=0, root=1)
     squares = squares if among_outputs else matmul(innovation, innovation) - squares
     constant = whitened_log_density(jnp.zeros(count), Diagonal(variances))
-    return Analysis(
-        states + matmul(seen, gain)[None], constant - (squares + solver.log_determinant) / 2
-    )
+    log_density = constant - (squares + solver.log_determinant) / 2
+    return Analysis(states + matmul(seen, gain)[None], log_density)
 
 
 def one_by_one(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:

@@ -10,25 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report, Result, Task
+from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
 from ...core.trees import only_if
-from ...linalg import (
-    Covariance,
-    Diagonal,
-    Factor,
-    Spread,
-    dense,
-    factorise,
-    matmul,
-    solve_unit_lower,
-    triangularise,
-    variances,
-)
-from ...linalg.factor import Marginals
+from ...linalg import factorise, matmul, solve_unit_lower, triangularise
+from ...linalg.factor import Covariance, Diagonal, Factor, Marginals, Spread, dense, variances
 from ...model import NonAdditive, Observation, Row, Status, Step, System
 from ...model.leaves import as_choice, as_count, as_number, with_fields
 from ...model.maps.base import noise_status
-from ...model.status import Code, fails, first_failure
+from ...model.status import fails, first_failure
 from ..sampling import draws
 from ..sampling.members import Members, check_start, checked_members, coloured, first_members
 from ..sampling.motion import moved
@@ -60,6 +49,7 @@ class EnsembleFilter(Estimator):
     process_noise: bool = eqx.field(static=True)
     keep_members: bool = eqx.field(static=True)
     variances_only: bool = eqx.field(static=True, repr=False)
+    is_random = True
 
     def __init__(
         self,
@@ -82,10 +72,6 @@ class EnsembleFilter(Estimator):
         self.members = checked_members(members, self.size, name)
         self.process_noise, self.keep_members = bool(process_noise), bool(keep_members)
         self.variances_only = False
-
-    @property
-    def is_random(self) -> bool:
-        return True
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -123,14 +109,11 @@ class EnsembleFilter(Estimator):
         sized = with_fields(self, variances_only=is_large and not self.keep_members)
         return Estimator.run(sized, system, task)
 
-    def init(self, system: System, key: PRNGKeyArray) -> EnsembleState:
-        return EnsembleState(
-            first_members(system, self.members, self.size, key, draws.exact_normal)
-        )
+    def init(self, system: System, key: Key) -> EnsembleState:
+        members = first_members(system, self.members, self.size, key, draws.exact_normal)
+        return EnsembleState(members)
 
-    def predict(
-        self, system: System, state: EnsembleState, step: Step, key: PRNGKeyArray
-    ) -> tuple[EnsembleState, Code]:
+    def predict(self, system: System, state: EnsembleState, step: Step, key: Key) -> Predicted:
         members, status = moved(system, step, state.members, key if self.process_noise else None)
         forecast = None if state.forecast is None else members
         return state._replace(members=members, forecast=forecast), status
@@ -143,9 +126,7 @@ class EnsembleFilter(Estimator):
         """The deviations after an update, in any other arrangement with the same moments."""
         return deviations
 
-    def update(
-        self, system: System, state: EnsembleState, row: Row, key: PRNGKeyArray
-    ) -> tuple[EnsembleState, Report]:
+    def update(self, system: System, state: EnsembleState, row: Row, key: Key) -> Updated:
         observation = system.observation(row)
         output_mean, output_deviations, noise = predicted_outputs(
             observation, state.members, None, jax.random.fold_in(key, 1)
@@ -164,9 +145,8 @@ class EnsembleFilter(Estimator):
             noise_status(observation.source_noise(mean)),
             fails(jnp.isneginf(log_density), Status.IMPOSSIBLE_OBSERVATION),
         )
-        state = EnsembleState(
-            members, state.forecast, None if state.forecast is None else inflation
-        )
+        kept = () if state.forecast is None else (state.forecast, inflation)
+        state = EnsembleState(members, *kept)
         spread = self._spread(output_deviations, noise)
         return state, Report(log_density, output_mean, spread, status)
 
@@ -194,7 +174,7 @@ class EnsembleFilter(Estimator):
         extras = {"members": system.space.constrain(state.members)} if self.keep_members else {}
         return Moments(mean, self._spread(deviations), extras)
 
-    def init_for_smoothing(self, system: System, key: PRNGKeyArray) -> EnsembleState:
+    def init_for_smoothing(self, system: System, key: Key) -> EnsembleState:
         if self.localisation is not None:
             raise TypeError(
                 f"{type(self).__name__} has no smoother with localisation: use kj.filter, or "
@@ -203,16 +183,11 @@ class EnsembleFilter(Estimator):
         members = self.init(system, key).members
         return EnsembleState(members, members, jnp.ones(()))
 
-    def smooth_start(self, system: System, state: EnsembleState, key: PRNGKeyArray) -> Hindsight:
+    def smooth_start(self, system: System, state: EnsembleState, key: Key) -> Hindsight:
         return Hindsight(state.members, jnp.zeros_like(state.members))
 
     def smooth_step(
-        self,
-        system: System,
-        state: EnsembleState,
-        message: Hindsight,
-        step: Step,
-        key: PRNGKeyArray,
+        self, system: System, state: EnsembleState, message: Hindsight, step: Step, key: Key
     ) -> tuple[Hindsight, Moments]:
         assert state.forecast is not None and state.inflation is not None
         smoothed = looking_back(state.members, message)
@@ -284,9 +259,8 @@ class EnKF(EnsembleFilter):
         keep_members: bool = False,
     ) -> None:
         super().__init__(size, inflation, localisation, members, process_noise, keep_members)
-        self.perturbations = as_choice(
-            perturbations, "EnKF's perturbations", ("plain", "centred", "exact")
-        )
+        kinds = ("plain", "centred", "exact")
+        self.perturbations = as_choice(perturbations, "EnKF's perturbations", kinds)
 
     def check(self, system: System) -> None:
         super().check(system)

@@ -12,17 +12,9 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...core.trees import chosen
-from ...linalg import (
-    Diagonal,
-    Factor,
-    add,
-    block_diagonal,
-    condition,
-    is_zero,
-    matmul,
-    triangularise,
-)
+from ...linalg import condition, is_zero, matmul, triangularise
 from ...linalg.derivative import derivatives
+from ...linalg.factor import Diagonal, Factor, add, block_diagonal
 from ...model import Linearisation, Observation, Status
 from ...model.distributions.families import Family
 from ...model.distributions.tails import Tilted, truncated
@@ -80,13 +72,11 @@ def _take_one(tilt: Tilt, posterior: Posterior, channel: tuple) -> tuple[Posteri
         evidence = jnp.where(unconfined, -math.log(2), evidence + jnp.where(diffuse, flat, 0))
     moves = used & ~unconfined & (diffuse | ~is_zero(variance))
     spread = Factor(joint.gain, jnp.where(moves, result.variance, 0)[None])
-    moved = Posterior(
-        posterior.mean + joint.gain[:, 0] * result.shift, triangularise(add(joint.rest, spread))
-    )
+    cov = triangularise(add(joint.rest, spread))
+    moved = Posterior(posterior.mean + joint.gain[:, 0] * result.shift, cov)
     cross = matmul(posterior.cov.weigh(posterior.cov.columns), along[0])
-    kept = Posterior(
-        posterior.mean + cross * jnp.where(jnp.isfinite(slope), slope, 0), posterior.cov
-    )
+    slope = jnp.where(jnp.isfinite(slope), slope, 0)
+    kept = Posterior(posterior.mean + cross * slope, posterior.cov)
     posterior = chosen(moves, moved, kept)
     return posterior, jnp.where(used, evidence, 0)
 
@@ -126,10 +116,8 @@ def _update_by_channel(
     if not isinstance(linear.noise, Diagonal):
         # Noise that outputs share joins the state, so that each output can be taken alone.
         shared = triangularise(linear.noise.only(row.observed))
-        posterior = Posterior(
-            jnp.pad(posterior.mean, (0, shared.size)),
-            block_diagonal(posterior.cov, shared.coordinates()).factor(),
-        )
+        cov = block_diagonal(posterior.cov, shared.coordinates()).factor()
+        posterior = Posterior(jnp.pad(posterior.mean, (0, shared.size)), cov)
         jacobian = jnp.concatenate([linear.jacobian, shared.columns], axis=1)
         none = Diagonal(jnp.zeros_like(linear.value))
         measurement = measurement._replace(jacobian=jacobian, noise=none)

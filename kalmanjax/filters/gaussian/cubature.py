@@ -41,13 +41,9 @@ def point_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor, unit: PointSe
     if negative.any():
         noise.append(triangularise(Factor(left[:, negative], -weights[negative])).scaled(-1))
     bias = bias + jnp.sum(jnp.where(resolved[None], 0, axes.bulges), axis=1)
-    return Linearisation(
-        g.space.plus(axes.points.centre, bias),
-        jnp.where(resolved[None], slopes / std[None], axes.jacobian),
-        add(*noise),
-        axes.points.status,
-        difference_rounding(cov, 1.0),
-    )
+    jacobian = jnp.where(resolved[None], slopes / std[None], axes.jacobian)
+    value, rounding = g.space.plus(axes.points.centre, bias), difference_rounding(cov, 1.0)
+    return Linearisation(value, jacobian, add(*noise), axes.points.status, rounding)
 
 
 class CKF(IterableFilter):

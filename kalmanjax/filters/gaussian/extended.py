@@ -26,9 +26,8 @@ def second_order_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Lin
     bias = jnp.sum(jax.vmap(cov.weigh)(curvature) * jnp.eye(len(mean))[None], axis=(1, 2)) / 2
     i, j = np.triu_indices(len(mean))
     spread = Factor(curvature[:, i, j], cov.weights[i] * cov.weights[j] / (1 + (i == j)))
-    return linear._replace(
-        value=linear.value + bias, noise=add(triangularise(spread), linear.noise)
-    )
+    noise = add(triangularise(spread), linear.noise)
+    return linear._replace(value=linear.value + bias, noise=noise)
 
 
 class EKF(IterableFilter):

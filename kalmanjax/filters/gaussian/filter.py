@@ -1,16 +1,15 @@
 """What all Gaussian filters share: linearise by a rule, then take the steps of `kalman`."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core import Estimator, Moments, Report
+from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
-from ...model.status import Code, fails, first_failure
+from ...model.status import fails, first_failure
 from . import kalman
 from .channels import update_for
 from .iteration import iterate
@@ -45,13 +44,10 @@ class GaussianFilter(Estimator):
             noise, size = triangularise(source.factor()), len(cov.weights)
             both = jnp.concatenate([mean, jnp.zeros(noise.size, mean.dtype)])
             joint = self.linearise(g, both, block_diagonal(cov, noise).factor())
-            return Linearisation(
-                joint.value,
-                joint.jacobian[:, :size],
-                add(joint.noise, noise.with_columns(joint.jacobian[:, size:])),
-                first_failure(fails(~all_finite(noise), Status.INVALID_COVARIANCE), joint.status),
-                joint.rounding,
-            )
+            total = add(joint.noise, noise.with_columns(joint.jacobian[:, size:]))
+            invalid = fails(~all_finite(noise), Status.INVALID_COVARIANCE)
+            status = first_failure(invalid, joint.status)
+            return joint._replace(jacobian=joint.jacobian[:, :size], noise=total, status=status)
         result = self.rule(g, mean, cov.finite())
         if cov.diffuse is None:
             return result
@@ -59,20 +55,16 @@ class GaussianFilter(Estimator):
         tangent = g.tangent(mean, cov).jacobian
         return result._replace(jacobian=jnp.where(cov.diffuse[None] > 0, tangent, result.jacobian))
 
-    def init(self, system: System, key: Any) -> GaussianState:
+    def init(self, system: System, key: Key) -> GaussianState:
         mean, cov = system.prior()
         return GaussianState(mean, triangularise(cov.factor()))
 
-    def predict(
-        self, system: System, state: GaussianState, step: Step, key: Any
-    ) -> tuple[GaussianState, Code]:
+    def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
         f = self.linearise(system.transition(step), state.mean, state.cov)
         predicted = kalman.predict(state, f, prediction_rounding(system.space, f, state.cov))
         return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         observation, (mean, cov, _), extras = system.observation(row), state, {}
         if self.update_iterations == 1:
             h = self.linearise(observation.linked(), mean, cov)
@@ -95,16 +87,16 @@ class GaussianFilter(Estimator):
     def moments(self, system: System, state: GaussianState) -> Moments:
         return Moments(state.mean, dense(state.cov))
 
-    def init_for_smoothing(self, system: System, key: Any) -> GaussianState:
+    def init_for_smoothing(self, system: System, key: Key) -> GaussianState:
         mean, cov, _ = self.init(system, key)
         none = jnp.zeros_like(cov.weights), jnp.zeros_like(cov.columns)
         return GaussianState(mean, cov, BackwardKernel(*none, cov))
 
-    def smooth_start(self, system: System, state: GaussianState, key: Any) -> Posterior:
+    def smooth_start(self, system: System, state: GaussianState, key: Key) -> Posterior:
         return Posterior.before_data(state.cov)
 
     def smooth_step(
-        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Any
+        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Key
     ) -> tuple[Posterior, Moments]:
         assert state.kernel is not None
         smoothed = state._replace(kernel=None).given(message, system.space)

@@ -68,9 +68,8 @@ def _safe_fraction(
         rounding = value_rounding(sizes[0], linear.jacobian, sizes[1])
 
         def log_posterior(shift: Array, value: Array) -> Array:
-            innovation = observation.residual(
-                space.plus(linear.value, space.minus(value, values[0]))
-            )
+            output = space.plus(linear.value, space.minus(value, values[0]))
+            innovation = observation.residual(output)
             fit = log_density(innovation, linear.noise, observation.observed, rounding)
             return fit - jnp.sum(divide(shift**2, cov.weights)) / 2
 
@@ -96,23 +95,18 @@ def iterate(
         jacobian = solve_unit_lower(spread.columns.T[::-1, ::-1], linear.jacobian.T[::-1])[::-1].T
         linear = linear._replace(jacobian=jacobian)
         update, measurement = update_for(observation, linear, centre, cov)
-        (step, spread), log_likelihood, status = update(
-            Posterior(-at, cov.coordinates()), measurement
-        )
+        prior = Posterior(-at, cov.coordinates())
+        (step, spread), log_likelihood, status = update(prior, measurement)
         length = _secant_length(last, step, spread)
         length = length * _safe_fraction(observation, linear, mean, cov, at, length * step)
         following = _Iterate(Posterior(at + length * step, spread), step, length)
         return following, (linear, log_likelihood, first_failure(linear.status, status))
 
-    start = _Iterate(
-        Posterior.before_data(cov), jnp.zeros_like(cov.weights), jnp.ones((), mean.dtype)
-    )
+    prior = Posterior.before_data(cov)
+    start = _Iterate(prior, prior.mean, jnp.ones((), mean.dtype))
     last, (linear, log_likelihoods, statuses) = lax.scan(improve, start, None, length=iterations)
     status = statuses[jnp.argmax(statuses != 0)]
     first, spread = jax.tree.map(lambda each: each[0], linear), last.posterior.cov
     squares = divide(solve_unit_lower(spread.columns, last.step) ** 2, spread.weights)
-    return (
-        first,
-        (last.posterior, log_likelihoods[-1], status),
-        jnp.sum(squares) <= tol.UPDATE_SETTLED**2,
-    )
+    converged = jnp.sum(squares) <= tol.UPDATE_SETTLED**2
+    return first, (last.posterior, log_likelihoods[-1], status), converged

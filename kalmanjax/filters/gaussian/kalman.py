@@ -16,17 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...linalg import (
-    Covariance,
-    Diagonal,
-    Factor,
-    add,
-    condition,
-    matmul,
-    triangularise,
-    whitened_log_density,
-)
-from ...linalg.serial import condition_triangle
+from ...linalg import condition, matmul, triangularise, whitened_log_density
+from ...linalg.conditioning import condition_triangle
+from ...linalg.factor import Covariance, Diagonal, Factor, add
 from ...model import Linearisation, Product, Status
 from ...model.status import Code, fails, first_failure
 from .rounding import Rounding
@@ -119,9 +111,8 @@ def update(prior: Posterior, measurement: Measurement) -> tuple[Posterior, Float
     S, gain, P = joint.output, joint.gain, joint.rest
     whitened = joint.whiten(v - matmul(H, prior.mean))
     log_likelihood = whitened_log_density(whitened, S, rounding.whitened(S))
-    status = first_failure(
-        definiteness(S), fails(jnp.isneginf(log_likelihood), Status.IMPOSSIBLE_OBSERVATION)
-    )
+    impossible = fails(jnp.isneginf(log_likelihood), Status.IMPOSSIBLE_OBSERVATION)
+    status = first_failure(definiteness(S), impossible)
     return Posterior(prior.mean + matmul(gain, whitened), P), log_likelihood, status
 
 

@@ -119,23 +119,17 @@ def tilted(
         total = jnp.sum(terms)
         shares = terms / jnp.where(total == 0, 1, total)
         shift = jnp.sum(shares * offsets)
-        return Tilted(
-            peak + jnp.log(total), shift, jnp.sum(shares * (offsets - shift) ** 2)
-        ), shares
+        variance = jnp.sum(shares * (offsets - shift) ** 2)
+        return Tilted(peak + jnp.log(total), shift, variance), shares
 
     # Derivatives are accurate if the nodes stay put under a sharp likelihood, and move with the
     # prior under a broad one.
-    sharp = diffuse | (
-        without_derivatives(lambda: moments(nodes, jax.vmap(posterior)(nodes))[0].variance)
-        < std**2 / 2
-    )
+    left = without_derivatives(lambda: moments(nodes, jax.vmap(posterior)(nodes))[0].variance)
+    sharp = diffuse | (left < std**2 / 2)
     unit = jnp.where(sharp, std, lax.stop_gradient(std))
     offsets = nodes + jnp.where(sharp, lax.stop_gradient(origin) - origin, 0)
     prior_terms, offsets = log_prior(offsets, unit), offsets * jnp.where(sharp, 1, std / unit)
     result, shares = moments(offsets, jax.vmap(likelihood)(offsets) + prior_terms)
     unconfined = diffuse & (jnp.sum(jnp.where(jnp.abs(nodes) > std, shares, 0)) > 0.1)
-    return Tilted(
-        result.log_evidence,
-        result.shift + (origin - mean),
-        jnp.where(unconfined, jnp.inf, result.variance),
-    )
+    variance = jnp.where(unconfined, jnp.inf, result.variance)
+    return Tilted(result.log_evidence, result.shift + (origin - mean), variance)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ... import tolerances as tol
 from ...linalg import Factor, condition, dense, exact_matmul, factorise, matmul, safe_sqrt
 
-_MOST_NEWTON_STEPS = 100
+_MOST_STEPS = 100
 
 
 class Riccati(NamedTuple):
@@ -45,11 +45,8 @@ class Riccati(NamedTuple):
             new = fixed._settled(fixed.gain(old))
             return steps + 1, new, is_moving(old, new) | fixed._is_slowing(old, new)
 
-        _, near, moving = lax.while_loop(
-            lambda carry: carry[2] & (carry[0] < _MOST_NEWTON_STEPS),
-            improve,
-            (jnp.int32(0), first, jnp.array(True)),
-        )
+        start = jnp.int32(0), first, jnp.array(True)
+        _, near, moving = lax.while_loop(lambda c: c[2] & (c[0] < _MOST_STEPS), improve, start)
         # Each further step doubles the number of digits, and of orders of derivative, that hold.
         near = jnp.where(moving | fixed._rests_on_rounding(near), jnp.nan, near)
         return lax.scan(lambda old, _: (self._settled(self.gain(old)), None), near, length=3)[0]
@@ -59,9 +56,8 @@ class Riccati(NamedTuple):
         fixed, predicted = lax.stop_gradient((self, predicted))
         loop = fixed.A - matmul(fixed.A, matmul(fixed.gain(predicted), fixed.H))
         powers = lax.scan(lambda power, _: (matmul(power, power), power), loop, length=30)[1]
-        return 2 ** jnp.sum(
-            jnp.any(jnp.abs(powers) > tol.EPSILON(loop), axis=(1, 2)), dtype=jnp.int32
-        )
+        remembers = jnp.any(jnp.abs(powers) > tol.EPSILON(loop), axis=(1, 2))
+        return 2 ** jnp.sum(remembers, dtype=jnp.int32)
 
     def _is_slowing(self, old: Array, new: Array) -> Bool[Array, ""]:
         """Whether a variance still halves at each step, as it does on the way to a unit root."""
@@ -109,11 +105,8 @@ class Riccati(NamedTuple):
         # In units of each state's noise, pivoting does not depend on the user's.
         unit = jnp.sqrt(jnp.diagonal(Q))
         H, square = self.H * unit[None], unit[:, None] * unit[None]
-        start = (
-            self.A * unit[None] / unit[:, None],
-            matmul(H.T, jnp.linalg.solve(R, H)),
-            Q / square,
-        )
+        information = matmul(H.T, jnp.linalg.solve(R, H))
+        start = self.A * unit[None] / unit[:, None], information, Q / square
         cov = lax.scan(double, start, length=self._doublings())[0][2]
         return self._replace(R=factorise(R, approximate=True)).gain(cov * square)
 

@@ -7,20 +7,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ... import tolerances as tol
-from ...core import Report, Result, Task
-from ...linalg import (
-    Conditional,
-    Factor,
-    all_finite,
-    condition,
-    dense,
-    factorise,
-    matmul,
-    safe_sqrt,
-    triangularise,
-    variances,
-    whitened_log_density,
-)
+from ...core import Key, Predicted, Report, Result, Task, Updated
+from ...linalg import Factor, dense, factorise, triangularise, variances
+from ...linalg.arithmetic import all_finite, matmul, safe_sqrt
+from ...linalg.conditioning import Conditional, condition, whitened_log_density
 from ...model import ODE, Linear, Row, Status, Step, System
 from ...model.leaves import as_number, with_fields
 from ...model.status import Code, fails
@@ -125,14 +115,12 @@ class SteadyKF(KF):
         kernel = super().predict(system, state, self._step(system), None)[0].kernel
         return Cycle(predicted, update, dense((outputs, equation.R)), state.cov, kernel, first_row)
 
-    def init(self, system: System, key: Any) -> GaussianState:
+    def init(self, system: System, key: Key) -> GaussianState:
         steady = self.solution(system)[1] if self.cycle is None else self.cycle.predicted
         state = super().init(system, key)
         return state._replace(cov=state.cov.scaled(jnp.where(all_finite(steady), 1, jnp.nan)))
 
-    def predict(
-        self, system: System, state: GaussianState, step: Step, key: Any
-    ) -> tuple[GaussianState, Code]:
+    def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
         def ordinary() -> tuple[GaussianState, Code]:
             return KF.predict(self, system, state, step, key)
 
@@ -152,9 +140,7 @@ class SteadyKF(KF):
             is_steady &= ~step.start.is_inserted & ~step.end.is_inserted
         return lax.cond(is_steady, steady, ordinary)
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         unsolved, cycle = (row.index == 0) & ~all_finite(state.cov), self.cycle
 
         def ordinary() -> tuple[GaussianState, Report]:

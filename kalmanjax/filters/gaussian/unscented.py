@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
-from ...core import Report
+from ...core import Key, Report, Updated
 from ...linalg import Factor, add, drop_rounding, safe_sqrt
 from ...model import Linearisation, NoisyMap, Row, Status, System
 from ...model.leaves import as_count, as_float, as_number, with_fields
@@ -20,15 +20,11 @@ from .kalman import GaussianState
 
 
 class AxisDifferences(NamedTuple):
-    """A map's differences at `sqrt(spread)` standard deviations along each column.
-
-    Attributes:
-        jacobian: The central slope along each column.
-        bulges: The mean of the two values along each column, less the value at the centre.
-    """
+    """A map's differences at `sqrt(spread)` standard deviations along each column."""
 
     points: PointValues
-    jacobian: Float[Array, "m n"]
+    jacobian: Float[Array, "m n"]  # The central slope along each column.
+    # The mean of the two values along each column, less the value at the centre.
     bulges: Float[Array, "m n"]
 
 
@@ -70,9 +66,8 @@ def axis_differences(
     magnitude = lax.stop_gradient(jnp.abs(ahead) + jnp.abs(behind)) / 4
     jacobian = drop_rounding((ahead - behind) / 2, magnitude / 4) * (1 / reach)[None]
     bulges = drop_rounding((ahead + behind) / 2 - centre, magnitude)
-    return AxisDifferences(
-        points, jacobian, bulges * jnp.where(resolved, 1, squared / probe**2)[None]
-    )
+    bulges = bulges * jnp.where(resolved, 1, squared / probe**2)[None]
+    return AxisDifferences(points, jacobian, bulges)
 
 
 def unscented_rule(
@@ -91,9 +86,8 @@ def unscented_rule(
     residual = Factor(jnp.concatenate([bulges - average, average], axis=1), weights)
     value = g.space.plus(points.centre, average[:, 0] * n / spread)
     status = first_failure(fails(spread <= 0, Status.NEGATIVE_VARIANCE), points.status)
-    return Linearisation(
-        value, jacobian, add(residual, points.noise), status, difference_rounding(cov, spread)
-    )
+    noise, rounding = add(residual, points.noise), difference_rounding(cov, spread)
+    return Linearisation(value, jacobian, noise, status, rounding)
 
 
 class UKF(IterableFilter):
@@ -152,9 +146,7 @@ class AdaptiveUKF(UKF):
             raise ValueError(f"AdaptiveUKF's kappas must be a list of numbers, but got {kappas}")
         super().__init__(alpha, beta, self.kappas[0], iterations)
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         def attempt(kappa: Array) -> tuple[GaussianState, Report]:
             after, report = UKF.update(with_fields(self, kappa=kappa), system, state, row, key)
             return after, report.adding(kappa=kappa)
@@ -185,10 +177,5 @@ class CDKF(IterableFilter):
         points, jacobian, bulges = axis_differences(g, mean, cov, spread)
         residual = Factor(bulges, jnp.full(cov.size, (spread - 1) / spread**2))
         value = g.space.plus(points.centre, jnp.sum(bulges, axis=1) / spread)
-        return Linearisation(
-            value,
-            jacobian,
-            add(residual, points.noise),
-            points.status,
-            difference_rounding(cov, spread),
-        )
+        noise, rounding = add(residual, points.noise), difference_rounding(cov, spread)
+        return Linearisation(value, jacobian, noise, points.status, rounding)

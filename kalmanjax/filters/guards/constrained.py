@@ -1,26 +1,117 @@
 """Keep a Gaussian filter's estimate within bounds and linear constraints."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report, Wrapper
-from ...linalg import Covariance, exact_matmul, matmul, safe_sqrt, variances, with_derivative_of
+from ...core import Estimator, Key, Moments, Updated, Wrapper
+from ...linalg import Covariance, Diagonal, variances, with_derivative_of
+from ...linalg.arithmetic import divide, exact_matmul, matmul, safe_sqrt
 from ...model import Row, Status, Step, System
 from ...model.leaves import as_float, with_fields
 from ...model.status import fails
 from ...runtime import is_traced
+from ..gaussian import kalman
 from ..gaussian.filter import GaussianFilter
-from ..gaussian.kalman import GaussianState, Posterior
+from ..gaussian.kalman import GaussianState, Measurement, Posterior
+from ..gaussian.rounding import Rounding
 from ..tracking.augmented import own_system
-from .projection import Excess, with_equalities, with_inequalities
 from .ranges import Range
 
+# A constraint is added or dropped at most this many times, on average.
+_CHANGES_EACH = 8
 _Rows = tuple[Float[Array, "c n"], Float[Array, " c"]]
+
+
+class Excess(NamedTuple):
+    """Says that `value + jacobian @ z` is zero, or at most zero, to within `rounding`.
+
+    A standard deviation below `fixed` is rounding error, along which nothing can move.
+    """
+
+    value: Float[Array, " c"]
+    jacobian: Float[Array, "c n"]
+    rounding: Float[Array, " c"]
+    fixed: Float[Array, " c"]
+
+    def at(self, posterior: Posterior) -> Float[Array, " c"]:
+        return self.value + matmul(self.jacobian, posterior.mean)
+
+
+def with_equalities(posterior: Posterior, excess: Excess) -> Posterior:
+    """The posterior given each equality, as if an exact sensor had measured it."""
+
+    def take(posterior: Posterior, one: Excess) -> tuple[Posterior, None]:
+        free = variances(posterior.cov.map(one.jacobian)) > one.fixed**2
+        exact = Diagonal(jnp.zeros_like(one.value))
+        known = Measurement(-one.value, one.jacobian, exact, free, Rounding.of_value(one.rounding))
+        return kalman.update(posterior, known)[0], None
+
+    return lax.scan(take, posterior, Excess(*[part[:, None] for part in excess]))[0]
+
+
+def _solve_among(active: Array, matrix: Array, right: Array) -> Array:
+    square = jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(matrix)))
+    return jnp.linalg.solve(square, jnp.where(active, right, 0))
+
+
+class _Search(NamedTuple):
+    """The multipliers so far, the constraints that they hold, and the one being brought in."""
+
+    multipliers: Float[Array, " c"]
+    active: Bool[Array, " c"]
+    entering: Int[Array, ""]
+    steps_left: Int[Array, ""]
+
+
+def _active_set(correlation: Array, excess: Array, allowed: Array) -> Bool[Array, " c"]:
+    """Goldfarb and Idnani's dual method, on constraints of unit variance."""
+    index = jnp.arange(len(excess))
+
+    def violation(multipliers: Array, active: Array) -> Array:
+        return jnp.where(active, 0, excess - matmul(correlation, multipliers))
+
+    def worst(multipliers: Array, active: Array) -> Array:
+        beyond = violation(multipliers, active) - allowed
+        return jnp.where(jnp.max(beyond) > 0, jnp.argmax(beyond), -1)
+
+    def step(now: _Search) -> _Search:
+        column, is_new = correlation[now.entering], index == now.entering
+        relief = _solve_among(now.active, correlation, column)
+        unexplained = 1 - matmul(column, relief)
+        left = violation(now.multipliers, now.active)[now.entering]
+        full = jnp.where(unexplained > tol.SOLVE_ROUNDING(excess), left / unexplained, jnp.inf)
+        room = jnp.where(now.active & (relief > 0), now.multipliers / relief, jnp.inf)
+        length, joins = jnp.minimum(full, jnp.min(room)), full <= jnp.min(room)
+        stuck = ~jnp.isfinite(length)
+        multipliers = now.multipliers + length * (is_new - relief)
+        active = jnp.where(joins, now.active | is_new, now.active & (index != jnp.argmin(room)))
+        entering = jnp.where(joins, worst(multipliers, active), now.entering)
+        steps_left = jnp.where(stuck, 0, now.steps_left - 1)
+        return _Search(multipliers, jnp.where(stuck, now.active, active), entering, steps_left)
+
+    zero, none = jnp.zeros_like(excess), jnp.zeros(len(excess), bool)
+    start = _Search(zero, none, worst(zero, none), jnp.int32(_CHANGES_EACH * len(excess)))
+    end = lax.while_loop(lambda now: (now.entering >= 0) & (now.steps_left > 0), step, start)
+    return end.active
+
+
+def with_inequalities(posterior: Posterior, excess: Excess) -> Posterior:
+    """The posterior with its mean moved to the most probable point that meets the inequalities."""
+    along = exact_matmul(excess.jacobian, posterior.cov.columns)
+    weighted = posterior.cov.weigh(along)
+    variance = lax.stop_gradient(jnp.sum(weighted * along, axis=1))
+    scale = jnp.where(variance > excess.fixed**2, divide(jnp.ones(()), jnp.sqrt(variance)), 0)
+    along, weighted = along * scale[:, None], weighted * scale[:, None]
+    correlation, beyond = matmul(weighted, along.T), excess.at(posterior) * scale
+    allowed = excess.rounding * scale * tol.HALF_DIGITS(scale) * 16
+    active = _active_set(*lax.stop_gradient((correlation, beyond, allowed)))
+    move = matmul(_solve_among(active, correlation, beyond), weighted)
+    return Posterior(posterior.mean - matmul(posterior.cov.columns, move), posterior.cov)
 
 
 def _checked_rows(A: Any, b: Any, kind: str) -> _Rows | None:
@@ -143,9 +234,7 @@ class Constrained(Wrapper):
         """Rounding must not leave a state just outside its bounds, where a root would fail."""
         return with_derivative_of(jnp.clip(mean, *self.bounds.box(system)), mean)
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         state, report = self.method.update(system, state, row, key)
         posterior, infeasible = self._projected(system, state, Posterior.before_data(state.cov))
         state = state.given(posterior)
@@ -153,7 +242,7 @@ class Constrained(Wrapper):
         return state, report.with_failures(then=fails(infeasible, Status.INFEASIBLE))
 
     def smooth_step(
-        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Any
+        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Key
     ) -> tuple[Posterior, Moments]:
         message = self._projected(system, state, message)[0]
         message, moments = self.method.smooth_step(system, state, message, step, key)

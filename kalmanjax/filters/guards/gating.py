@@ -8,12 +8,11 @@ from jax.scipy.special import gammaincc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report, Wrapper
+from ...core import Estimator, Key, Moments, Predicted, Updated, Wrapper
 from ...core.wrapper import checked_steerable
 from ...linalg import dense, factorise, log_density
 from ...model import Row, Step, System
 from ...model.leaves import as_number, with_fields
-from ...model.status import Code
 from ...runtime import is_traced
 
 _NEWTON_STEPS = 4
@@ -78,12 +77,10 @@ class Gated(Wrapper):
     def first_state(self, system: System, inner: Any) -> GatedState:
         return GatedState(inner, jnp.array(False))
 
-    def predict(self, system: System, state: Any, step: Step, key: Any) -> tuple[Any, Code]:
+    def predict(self, system: System, state: Any, step: Step, key: Key) -> Predicted:
         return super().predict(system, state, state.leaving(step), key)
 
-    def update(
-        self, system: System, state: GatedState, row: Row, key: Any
-    ) -> tuple[GatedState, Report]:
+    def update(self, system: System, state: GatedState, row: Row, key: Key) -> Updated:
         expected = self.method.update(system, state.inner, _blank(row, True), key)[1]
         if expected.output_cov is None:
             raise TypeError(
@@ -94,24 +91,20 @@ class Gated(Wrapper):
         tested = observation.observed & jnp.isfinite(jnp.diagonal(cov))
         tested &= True if row.censored is None else row.censored == 0
         least = tol.ROUNDING(cov) * observation.space.coordinates(expected.output_mean)
-        varies, rounding = (
-            tested & (jnp.diagonal(cov) > least**2),
-            observation.rounding(expected.output_mean),
-        )
+        varies = tested & (jnp.diagonal(cov) > least**2)
+        rounding = observation.rounding(expected.output_mean)
         cov = factorise(jnp.where(jnp.outer(varies, varies), cov, 0), approximate=True)
         innovation = observation.residual(expected.output_mean)
         count = jnp.maximum(jnp.sum(tested), 1).astype(innovation.dtype)
-        edge = (
-            log_density(0 * innovation, cov, tested) - chi_squared_quantile(self.level, count) / 2
-        )
+        quantile = chi_squared_quantile(self.level, count)
+        edge = log_density(0 * innovation, cov, tested) - quantile / 2
         rejected = log_density(innovation, cov, tested, rounding) < edge
         inner, report = self.method.update(system, state.inner, _blank(row, rejected), key)
-        report = with_fields(
-            report, log_likelihood=jnp.where(rejected, edge, report.log_likelihood)
-        )
+        log_likelihood = jnp.where(rejected, edge, report.log_likelihood)
+        report = with_fields(report, log_likelihood=log_likelihood)
         return GatedState(inner, rejected), report.adding(rejected=rejected)
 
     def smooth_step(
-        self, system: System, state: GatedState, message: Any, step: Step, key: Any
+        self, system: System, state: GatedState, message: Any, step: Step, key: Key
     ) -> tuple[Any, Moments]:
         return self.method.smooth_step(system, state.inner, message, state.leaving(step), key)

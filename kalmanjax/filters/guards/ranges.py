@@ -82,10 +82,8 @@ class Range(eqx.Module):
         return self.lower is not None or self.upper is not None
 
     def vectors(self, space: Product, own: int) -> tuple[Array, Array]:
-        return (
-            _entries(self.lower, space, own, -np.inf, self.labels[0]),
-            _entries(self.upper, space, own, np.inf, self.labels[1]),
-        )
+        lower = _entries(self.lower, space, own, -np.inf, self.labels[0])
+        return lower, _entries(self.upper, space, own, np.inf, self.labels[1])
 
     def box(self, system: System) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """As bounds of the states, on the scale on which they are estimated."""
@@ -104,11 +102,6 @@ class Range(eqx.Module):
 
     def margins(self, value: Array, ends: tuple[Array, Array], apply: Array) -> list[tuple]:
         """How far `value` lies inside each side that is set, and whether that counts."""
-        return [
-            (
-                sign * (value - jnp.where(sign * end == -jnp.inf, 0, end)),
-                apply & (sign * end != -jnp.inf),
-            )
-            for side, end, sign in zip((self.lower, self.upper), ends, (1, -1), strict=True)
-            if side is not None
-        ]
+        sides = zip((self.lower, self.upper), ends, (1, -1), strict=True)
+        used = [(end, sign, sign * end != -jnp.inf) for x, end, sign in sides if x is not None]
+        return [(sign * (value - jnp.where(on, end, 0)), apply & on) for end, sign, on in used]

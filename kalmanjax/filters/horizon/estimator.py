@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report, Result, Task
+from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
 from ...core.trees import chosen, previous, pushed_last, repeated, taken
 from ...linalg import Factor, dense, matmul, triangularise, with_derivative_of
 from ...model import Row, Status, Step, System
@@ -26,17 +26,12 @@ from .window import Stage, constrain_window, smooth_window, spread
 
 
 class Window(NamedTuple):
-    """The last `horizon + 1` rows, oldest first. Until it fills, it repeats the first row.
-
-    Attributes:
-        path: The estimate of the state at each.
-        arrivals: The state at each, as it was predicted from the row before.
-        latest: The estimate at the last, with the covariance of an EKF along the estimates.
-    """
+    """The last `horizon + 1` rows, oldest first. Until it fills, it repeats the first row."""
 
     rows: Row
-    path: Path
-    arrivals: GaussianState
+    path: Path  # The estimate of the state at each.
+    arrivals: GaussianState  # The state at each, as it was predicted from the row before.
+    # The estimate at the last, with the covariance of an EKF along the estimates.
     latest: GaussianState
 
 
@@ -94,13 +89,13 @@ class MHE(Estimator):
         horizon = self.horizon if self.keep_window else min(self.horizon, len(task.rows.t) - 1)
         return Estimator.run(with_fields(self, horizon=horizon), system, task)
 
-    def init(self, system: System, key: Any) -> Window:
+    def init(self, system: System, key: Key) -> Window:
         prior = EKF().init(system, None)
         guess = jnp.clip(prior.mean, *self.limits.states.box(system))
         rows, path, arrivals = repeated((system.empty_row(), guess, prior), self.horizon + 1)
         return Window(rows, path, arrivals, prior)
 
-    def predict(self, system: System, state: Window, step: Step, key: Any) -> tuple[Window, Code]:
+    def predict(self, system: System, state: Window, step: Step, key: Key) -> Predicted:
         ahead, status = EKF().predict(system, state.latest, step, None)
         lower, upper = self.limits.states.box(system)
         # The model may have no value beyond a bound, nor a jacobian on it.
@@ -108,11 +103,10 @@ class MHE(Estimator):
         path, arrivals = pushed_last((state.path, state.arrivals), (guess, ahead))
         return Window(state.rows, path, arrivals, ahead), status
 
-    def update(self, system: System, state: Window, row: Row, key: Any) -> tuple[Window, Report]:
+    def update(self, system: System, state: Window, row: Row, key: Key) -> Updated:
         row_like = jax.tree.map(lambda new, old: new.astype(old.dtype), row, state.rows)
-        rows = chosen(
-            row.index == 0, repeated(row_like, self.horizon + 1), pushed_last(state.rows, row_like)
-        )
+        first = repeated(row_like, self.horizon + 1)
+        rows = chosen(row.index == 0, first, pushed_last(state.rows, row_like))
         state, (lower, upper) = state._replace(rows=rows), self.limits.states.box(system)
 
         def improve(path: Path) -> tuple[Path, Path, Code]:
@@ -162,16 +156,13 @@ class MHE(Estimator):
             measured = measurement_of(observation, seen, x, axes)
             measured = measured._replace(observed=measured.observed & (age >= 0))
             equalities = self.limits.equalities(system, step.end, x, age >= 0)
-            return (
-                Stage(jacobian, offset, noise, (measured, *equalities)),
-                self.limits.margins(system, step.end, x, age >= 0, age > 0),
-                first_failure(status, seen.status),
-            )
+            stage = Stage(jacobian, offset, noise, (measured, *equalities))
+            margins = self.limits.margins(system, step.end, x, age >= 0, age > 0)
+            return stage, margins, first_failure(status, seen.status)
 
         steps = Step(previous(window.rows), window.rows)
-        stages, margins, statuses = jax.vmap(linearise)(
-            steps, previous(path), path, previous(stds), ages
-        )
+        each = steps, previous(path), path, previous(stds), ages
+        stages, margins, statuses = jax.vmap(linearise)(*each)
         arrival = taken(window.arrivals, 0)
         arrival = arrival._replace(mean=arrival.mean - path[0])
         if self.limits.noise.is_set:
@@ -193,15 +184,10 @@ def _with_noise_as_state(arrival: GaussianState, stages: Stage) -> tuple[Gaussia
     n = len(arrival.mean)
 
     def widened(stage: Stage) -> Stage:
-        return Stage(
-            jnp.pad(stage.jacobian, (0, n)),
-            jnp.pad(stage.offset, (0, n)),
-            stage.noise.with_columns(jnp.tile(stage.noise.columns, (2, 1))),
-            tuple(
-                seen._replace(jacobian=jnp.pad(seen.jacobian, [(0, 0), (0, n)]))
-                for seen in stage.measurements
-            ),
-        )
+        noise = stage.noise.with_columns(jnp.tile(stage.noise.columns, (2, 1)))
+        wider = [(0, 0), (0, n)]
+        seen = tuple(x._replace(jacobian=jnp.pad(x.jacobian, wider)) for x in stage.measurements)
+        return Stage(jnp.pad(stage.jacobian, (0, n)), jnp.pad(stage.offset, (0, n)), noise, seen)
 
     cov = triangularise(arrival.cov.map(jnp.eye(2 * n, n)))
     return GaussianState(jnp.pad(arrival.mean, (0, n)), cov), jax.vmap(widened)(stages)
@@ -213,10 +199,8 @@ def _update_at(
     """The estimate `x`, with the covariance of an EKF update that is linearised there."""
     observation = system.observation(row)
     linear = observation.jacobian_at(x, 0.0)
-    linear = linear._replace(
-        value=linear.value + matmul(linear.jacobian, ahead.mean - x),
-        jacobian=ahead.cov.map(linear.jacobian).columns,
-    )
+    value = linear.value + matmul(linear.jacobian, ahead.mean - x)
+    linear = linear._replace(value=value, jacobian=ahead.cov.map(linear.jacobian).columns)
     measurement = measurement_of(observation, linear, ahead.mean, ahead.cov)
     posterior, log_likelihood, status = kalman.update(Posterior.before_data(ahead.cov), measurement)
     outputs = observation.moments(observation.tangent(ahead.mean, ahead.cov), ahead.mean, ahead.cov)

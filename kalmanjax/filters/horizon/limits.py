@@ -72,9 +72,8 @@ class Limits(eqx.Module):
         ranges = (self.states, self.noise, self.residuals)
         if self._inequality is None and not any(each.is_set for each in ranges):
             return None
-        jacobian, (value, apply) = jax.jacfwd(margins, has_aux=True)(
-            jnp.zeros(n * (1 + self.noise.is_set))
-        )
+        none = jnp.zeros(n * (1 + self.noise.is_set))
+        jacobian, (value, apply) = jax.jacfwd(margins, has_aux=True)(none)
         return Margins(value, jacobian, apply, value_rounding(value, jacobian[:, :n], x))
 
     def equalities(
@@ -86,15 +85,8 @@ class Limits(eqx.Module):
         g = _at_row(self._equality, "equality", system, row)
         value, jacobian = value_and_jacobian(g, x)
         exact, apply = Diagonal(jnp.zeros_like(value)), jnp.full(value.shape, is_real)
-        return (
-            Measurement(
-                -value,
-                jacobian,
-                exact,
-                apply,
-                Rounding.of_value(value_rounding(value, jacobian, x)),
-            ),
-        )
+        rounding = Rounding.of_value(value_rounding(value, jacobian, x))
+        return (Measurement(-value, jacobian, exact, apply, rounding),)
 
 
 def _at_row(held: PyTree, name: str, system: System, row: Row) -> Callable[[Array], Array]:

@@ -8,12 +8,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...core.trees import chosen
 from ...linalg import all_finite, divide, matmul, with_derivative_of
+from ...linalg.derivative import of_moving
 from ...model import Status
 from ...model.status import Code, fails, first_failure
 
@@ -51,9 +51,8 @@ def relax(
     """
     closed = jax.make_jaxpr(improve)(start)
 
-    def step_for(operands: Sequence[Array], path: Path) -> tuple[Path, Path, Code]:
-        step, scale, status = jax.core.eval_jaxpr(closed.jaxpr, operands, path)
-        return step, scale, status
+    def step_for(operands: Sequence[Array], path: Path) -> Any:
+        return jax.core.eval_jaxpr(closed.jaxpr, operands, path)
 
     fixed, start, ends = lax.stop_gradient((closed.consts, start, ends))
     path, status = _iterate(functools.partial(step_for, fixed), start, ends, iterations)
@@ -72,21 +71,20 @@ def _with_derivatives(step_for: Callable, operands: Sequence[Array], path: Path)
 
     def derivative(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Path, Path]:
         path, *operands = primals
-        moving = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, SymbolicZero)}
         fixed = lax.stop_gradient(operands)
         jacobian, scale = jax.jacfwd(lambda x: step_for(fixed, x)[:2], has_aux=True)(path)
         scale = jnp.ravel(jnp.where(scale > 0, scale, 1))
         inverse = jnp.linalg.inv(jacobian.reshape(path.size, -1) * scale[None] / scale[:, None])
 
-        def moved(changed: dict[int, Array]) -> Path:
+        def moved(*changed: Array) -> Path:
             def newton(x: Path, _: None) -> tuple[Path, None]:
-                step = step_for([changed.get(i, y) for i, y in enumerate(operands)], x)[0]
+                step = step_for(changed, x)[0]
                 return x - (scale * matmul(inverse, jnp.ravel(step) / scale)).reshape(x.shape), None
 
             # Each step makes one more order of derivative exact.
             return with_derivative_of(path, lax.scan(newton, path, None, length=2)[0])
 
-        return jax.jvp(moved, ({i: operands[i] for i in moving},), (moving,))
+        return jax.jvp(*of_moving(moved, operands, tangents[1:]))
 
     solution.defjvp(derivative, symbolic_zeros=True)
     return solution(path, *operands)

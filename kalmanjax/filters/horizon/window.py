@@ -59,10 +59,8 @@ def smooth_window(arrival: GaussianState, stages: Stage) -> Solution:
     """The most probable path through the stacked `stages`, from the state before the first."""
 
     def forward(state: GaussianState, stage: Stage) -> tuple[GaussianState, tuple]:
-        value, along = (
-            matmul(stage.jacobian, state.mean) + stage.offset,
-            exact_matmul(stage.jacobian, state.cov.columns),
-        )
+        value = matmul(stage.jacobian, state.mean) + stage.offset
+        along = exact_matmul(stage.jacobian, state.cov.columns)
         # Any kernel asks the prediction for the next.
         smoothing = state._replace(kernel=BackwardKernel(value, along, state.cov))
         state = kalman.predict(smoothing, Linearisation(value, along, stage.noise, jnp.int32(0)))
@@ -70,9 +68,8 @@ def smooth_window(arrival: GaussianState, stages: Stage) -> Solution:
         for innovation, H, R, observed, rounding in stage.measurements:
             innovation, H = innovation - matmul(H, state.mean), exact_matmul(H, state.cov.columns)
             rounding = sensor_rounding(rounding.value, H, state.cov, R)
-            posterior, _, status = kalman.update(
-                posterior, Measurement(innovation, H, R, observed, rounding)
-            )
+            measurement = Measurement(innovation, H, R, observed, rounding)
+            posterior, _, status = kalman.update(posterior, measurement)
             statuses.append(status)
         state = state.given(posterior)
         return state._replace(kernel=None), (state, tuple(statuses))
@@ -103,9 +100,8 @@ class _Pull(NamedTuple):
 
 def _pulled(arrival: GaussianState, stages: Stage, margins: Margins, pull: _Pull) -> Array:
     residual, noise = pull.target - margins.value, Diagonal(pull.variance)
-    more = Measurement(
-        residual, margins.jacobian, noise, pull.active, Rounding.of_value(margins.rounding)
-    )
+    rounding = Rounding.of_value(margins.rounding)
+    more = Measurement(residual, margins.jacobian, noise, pull.active, rounding)
     return smooth_window(arrival, stages._replace(measurements=(*stages.measurements, more))).path
 
 
@@ -146,13 +142,9 @@ def _binding(
         # Both as shares of their present values.
         changes = jnp.where(movable[None], jnp.stack([reached, target - reached]) / slack - 1, 0)
         length = jnp.minimum(1, _TO_BOUNDARY / jnp.maximum(jnp.max(-changes), 0.5))
-        return _Iterate(
-            slack * (1 + length * changes[0]),
-            multiplier * (1 + length * changes[1]),
-            now.error * (1 - length),
-            jnp.clip((1 - length) ** 2, 0.02, 0.5),
-            now.steps + 1,
-        )
+        slack, multiplier = jnp.stack([slack, multiplier]) * (1 + length * changes)
+        centring = jnp.clip((1 - length) ** 2, 0.02, 0.5)
+        return _Iterate(slack, multiplier, now.error * (1 - length), centring, now.steps + 1)
 
     crossed, slack, one = jnp.any(free < 0), jnp.maximum(free, worst), jnp.ones_like(worst)
     end = lax.while_loop(

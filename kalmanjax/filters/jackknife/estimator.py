@@ -11,20 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core import Estimator, Moments, Report, Result, Task
+from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
 from ...core.estimator import WholeRecord, cannot_stream
 from ...core.trees import chosen
 from ...core.wrapper import checked_estimator, key_of
-from ...linalg import Diagonal, all_finite, block_diagonal, dense, safe_sqrt, variances
+from ...linalg import all_finite, block_diagonal, dense, safe_sqrt, variances
 from ...model import Model, Row, Status, Step, System
 from ...model.leaves import as_count, as_number, with_fields
-from ...model.status import Code, first_failure
+from ...model.status import first_failure
 from ...runtime import concrete
 from ..tracking.augmented import augment
 from ..tracking.joint import Joint
 from ..tracking.parameter_vector import as_parameter_names, check_inside_bounds
-from .curve import Curve
+from ..tracking.random_walk import RandomWalk
 from .resampling import Knowledge, Resampling
+from .subsets import Curve
 
 _SUBSETS, _START, _FILTER = range(3)
 
@@ -82,6 +83,7 @@ class Jackknife(WholeRecord):
     rows: Row | None
     free: tuple[str, ...] | None = eqx.field(static=True)
     patience: int = eqx.field(static=True)
+    is_random, has_likelihood = True, False
 
     def __init__(
         self,
@@ -116,14 +118,6 @@ class Jackknife(WholeRecord):
         )
         self.tolerance = as_number(tolerance, "Jackknife's tolerance", 0, ends="(]")
         self.patience, self.rows = as_count(patience, "Jackknife's patience"), None
-
-    @property
-    def is_random(self) -> bool:
-        return True
-
-    @property
-    def has_likelihood(self) -> bool:
-        return False
 
     def check_values(self, model: Model) -> None:
         check_inside_bounds(model, model.param_names if self.free is None else self.free)
@@ -160,7 +154,7 @@ class Jackknife(WholeRecord):
             )
         return Estimator.run(with_fields(self, rows=task.rows), system, task)
 
-    def init(self, system: System, key: Any) -> JackknifeState:
+    def init(self, system: System, key: Key) -> JackknifeState:
         if self.rows is None:
             raise cannot_stream(self)
         curve = Curve(system, self.free)
@@ -169,30 +163,22 @@ class Jackknife(WholeRecord):
         later = None if self.hand_over is None else self._start_later(curve, known, key)
         return JackknifeState(known, watch, jnp.int32(-1), later)
 
-    def predict(
-        self, system: System, state: JackknifeState, step: Step, key: Any
-    ) -> tuple[JackknifeState, Code]:
+    def predict(self, system: System, state: JackknifeState, step: Step, key: Key) -> Predicted:
         curve, method = Curve(system, self.free), self._successor
 
-        def own() -> tuple[JackknifeState, Code]:
+        def own() -> Predicted:
             known = self.resampling.predict(curve, state.known, step)
             return state._replace(known=known), jnp.int32(Status.OK)
 
-        def successor() -> tuple[JackknifeState, Code]:
+        def successor() -> Predicted:
             rows = Step(_as_handed(state, step.start), _as_handed(state, step.end))
-            later, status = method.predict(
-                self._later_system(curve, state.known),
-                state.later,
-                rows,
-                key_of(method, key, _FILTER),
-            )
+            joint, own_key = self._later_system(curve, state.known), key_of(method, key, _FILTER)
+            later, status = method.predict(joint, state.later, rows, own_key)
             return state._replace(later=later), status
 
         return own() if self.hand_over is None else lax.cond(state.since < 0, own, successor)
 
-    def update(
-        self, system: System, state: JackknifeState, row: Row, key: Any
-    ) -> tuple[JackknifeState, Report]:
+    def update(self, system: System, state: JackknifeState, row: Row, key: Key) -> Updated:
         assert self.rows is not None
         curve = Curve(system, self.free)
         report = self._prediction(curve, state.known, row)
@@ -202,9 +188,8 @@ class Jackknife(WholeRecord):
                 lambda: self._update_later(curve, state, row, key),
                 lambda: (state, report),
             )
-        known, status = self.resampling.update(
-            curve, state.known, self.rows, row, jax.random.fold_in(key, _SUBSETS), state.since < 0
-        )
+        key, is_own = jax.random.fold_in(key, _SUBSETS), state.since < 0
+        known, status = self.resampling.update(curve, state.known, self.rows, row, key, is_own)
         watch = chosen(known.taken > state.known.taken, self._watched(state, known), state.watch)
         return state._replace(known=known, watch=watch), report.with_failures(then=status)
 
@@ -212,11 +197,8 @@ class Jackknife(WholeRecord):
         curve, known, resampling = Curve(system, self.free), state.known, self.resampling
         unknown = jnp.diag(jnp.where(resampling.is_unknown(known), jnp.inf, 0))
         mean, cov = known.mean, dense(resampling.cov(known)) + unknown
-        noise = {
-            "R": dense(resampling.R(known)),
-            "bias": known.statistics.bias,
-            "Q": resampling.Q(known),
-        }
+        noise = {"R": dense(resampling.R(known)), "bias": known.statistics.bias}
+        noise["Q"] = resampling.Q(known)
         extras = {k: jnp.where(resampling.has_begun(known), v, jnp.nan) for k, v in noise.items()}
         if self.hand_over is not None:
             later = self._successor.moments(self._later_system(curve, known), state.later)
@@ -251,9 +233,8 @@ class Jackknife(WholeRecord):
         errors = safe_sqrt(jnp.concatenate([jnp.diagonal(cov), 2 * R**2 / known.taken]))
         near = jnp.abs(now - state.watch.anchor) <= self.tolerance * errors
         holds = jnp.all(near | (errors == 0)) & ~jnp.any(self.resampling.is_unknown(known))
-        return chosen(
-            holds, Watch(state.watch.anchor, state.watch.rows + 1), Watch(now, jnp.int32(0))
-        )
+        longer = Watch(state.watch.anchor, state.watch.rows + 1)
+        return chosen(holds, longer, Watch(now, jnp.int32(0)))
 
     @property
     def _successor(self) -> Any:
@@ -268,42 +249,29 @@ class Jackknife(WholeRecord):
                 raise ValueError(
                     f"hand_over tracks {list(walks)}, but Jackknife fits only {list(vector.names)}"
                 )
-            drift = block_diagonal(
-                *[
-                    walks[name].covariances(name, n)[1] if name in walks else Diagonal(jnp.zeros(n))
-                    for name, n in vector.sizes.items()
-                ]
-            )
+            still = RandomWalk(0.0)
+            each = [walks.get(name, still).covariances(name, n) for name, n in vector.sizes.items()]
+            drift = block_diagonal(*[gained for _, gained in each])
             system = augment(curve.system, vector, drift, drift)
         system = system.with_output_noise(self.resampling.R(known))
-        return dataclasses.replace(
-            system, prior_function=lambda p: (known.mean, self.resampling.cov(known))
-        )
+        prior = known.mean, self.resampling.cov(known)
+        return dataclasses.replace(system, prior_function=lambda p: prior)
 
-    def _start_later(self, curve: Curve, known: Knowledge, key: Any) -> Any:
+    def _start_later(self, curve: Curve, known: Knowledge, key: Key) -> Any:
         method = self._successor
         return method.init(self._later_system(curve, known), key_of(method, key, _START))
 
-    def _update_later(
-        self, curve: Curve, state: JackknifeState, row: Row, key: Any
-    ) -> tuple[JackknifeState, Report]:
+    def _update_later(self, curve: Curve, state: JackknifeState, row: Row, key: Key) -> Updated:
         method, known = self._successor, state.known
         later = lax.cond(
             state.since < 0, lambda: self._start_later(curve, known, key), lambda: state.later
         )
         state = state._replace(since=jnp.where(state.since < 0, row.index, state.since))
-        later, report = method.update(
-            self._later_system(curve, known),
-            later,
-            _as_handed(state, row),
-            key_of(method, key, _FILTER),
-        )
-        return state._replace(later=later), Report(
-            jnp.zeros(()),
-            report.output_mean + known.statistics.bias,
-            dense(report.output_cov),
-            first_failure(report.status),
-        )
+        joint, own_key = self._later_system(curve, known), key_of(method, key, _FILTER)
+        later, report = method.update(joint, later, _as_handed(state, row), own_key)
+        outputs = report.output_mean + known.statistics.bias, dense(report.output_cov)
+        report = Report(jnp.zeros(()), *outputs, first_failure(report.status))
+        return state._replace(later=later), report
 
 
 def _as_handed(state: JackknifeState, row: Row) -> Row:

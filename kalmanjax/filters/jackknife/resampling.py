@@ -10,48 +10,94 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ... import tolerances as tol
 from ...core.trees import chosen, taken
-from ...linalg import (
-    Factor,
-    all_finite,
-    dense,
-    divide,
-    factorise,
-    matmul,
-    triangularise,
-    value_and_jacobian,
-)
+from ...linalg import Factor, dense, factorise, triangularise, value_and_jacobian
+from ...linalg.arithmetic import all_finite, divide, matmul
 from ...model import Row, Status, Step
 from ...model.dynamics.kinds import noise_time
 from ...model.status import Code, fails, first_failure
 from ...runtime import differentiable_loops
 from ..gaussian.extended import EKF
 from ..gaussian.kalman import GaussianState
-from .curve import Curve
-from .statistics import Statistics, summarise
-from .subsets import Fitted, draw_subsets, fit_subset, reach, undetermined
+from .subsets import Curve, Fitted, draw_subsets, fit_subset, reach, undetermined
+
+
+class Statistics(NamedTuple):
+    """Averages over subsets."""
+
+    theta: Float[Array, " k"]  # The mean of the fits.
+    scatter: Float[Array, "k k"]  # Their covariance.
+    bias: Float[Array, " m"]  # The mean of the left-out residuals.
+    squares: Float[Array, "m m"]  # Their mean square.
+    # The variance of the output that is fitted to all rows, averaged over rows.
+    output_cov: Float[Array, "m m"]
+
+    def blended(self, new: "Statistics", share: Array | float) -> "Statistics":
+        """The statistics of a mixture of subsets, of which this `share` gave `new`."""
+        mixed = jax.tree.map(lambda old, new: old + share * (new - old), self, new)
+        gap = new.theta - self.theta
+        return mixed._replace(scatter=mixed.scatter + share * (1 - share) * jnp.outer(gap, gap))
+
+    def cov(self, rows: Array | int, size: int) -> Float[Array, "k k"]:
+        """The covariance of `theta`, from subsets of `size` out of `rows`."""
+        return self.scatter * size / jnp.maximum(rows - size, 1)
+
+    def R(self, rows: Array | int, size: int) -> Factor:
+        """The measurement noise: the left-out error, less that of a fit to `size` rows."""
+        R = self.squares - self.output_cov * rows / size
+        lacking = jnp.maximum(tol.LEAST_NOISE * jnp.diagonal(self.squares) - jnp.diagonal(R), 0)
+        return factorise(R + jnp.diag(lacking), approximate=True)
+
+
+def _mean_product(values: Float[Array, "*batch m"], counted: Bool[Array, "*batch m"]) -> Array:
+    """For each pair of columns, the mean product over the rows where both are counted."""
+    size = values.shape[-1]
+    values, counted = jnp.where(counted, values, 0).reshape(-1, size), counted.reshape(-1, size)
+    ones = counted.astype(values.dtype)
+    return divide(matmul(values.T, values), matmul(ones.T, ones))
+
+
+def summarise(
+    thetas: Float[Array, "subsets k"],
+    residuals: Float[Array, "subsets rows m"],
+    inside: Bool[Array, "subsets rows"],
+    observed: Bool[Array, "rows m"],
+    usable: Bool[Array, " subsets"],
+) -> Statistics:
+    """The statistics of the `usable` fits, each made to the rows `inside` its subset."""
+
+    def centred(values: Array) -> tuple[Array, Array]:
+        kept = jnp.expand_dims(usable, range(1, values.ndim))
+        mean = divide(jnp.sum(jnp.where(kept, values, 0), axis=0), jnp.sum(usable).astype(float))
+        return mean, values - mean[None]
+
+    theta, deviations = centred(thetas)
+    counted = usable[:, None, None] & observed[None]
+    left_out = counted & ~inside[:, :, None]
+    total = jnp.sum(jnp.where(left_out, residuals, 0), axis=(0, 1))
+    rows, size = jnp.sum(jnp.any(observed, axis=1)), jnp.sum(inside[0])
+    return Statistics(
+        theta,
+        _mean_product(deviations, jnp.broadcast_to(usable[:, None], thetas.shape)),
+        divide(total, jnp.sum(left_out, axis=(0, 1)).astype(float)),
+        _mean_product(residuals, left_out),
+        _mean_product(centred(residuals)[1], counted) * size / jnp.maximum(rows - size, 1),
+    )
 
 
 class Knowledge(NamedTuple):
-    """The statistics, and what they say of the present row.
-
-    Attributes:
-        taken: The rows so far that hold a measurement.
-        mean: The state at the present row, then the parameters.
-        jacobian: Its derivative by `theta`.
-        normal: The normal matrix of one fit, which shows what the data cannot determine.
-        escaped: The entries of `theta` that most fits drove to the end of their range.
-        excess: The sum of what the states' covariance exceeded a noise-free Kalman filter's by.
-        elapsed: The time, or the number of rows, over which that was summed.
-    """
+    """The statistics, and what they say of the present row."""
 
     statistics: Statistics
-    taken: Int[Array, ""]
-    mean: Float[Array, " k"]
-    jacobian: Float[Array, "k k"]
+    taken: Int[Array, ""]  # The rows so far that hold a measurement.
+    mean: Float[Array, " k"]  # The state at the present row, then the parameters.
+    jacobian: Float[Array, "k k"]  # Its derivative by `theta`.
+    # The normal matrix of one fit, which shows what the data cannot determine.
     normal: Float[Array, "k k"]
+    # The entries of `theta` that most fits drove to the end of their range.
     escaped: Bool[Array, " k"]
+    # The sum of what the states' covariance exceeded a noise-free Kalman filter's by.
     excess: Float[Array, "n n"]
-    elapsed: Float[Array, ""]
+    elapsed: Float[Array, ""]  # The time, or the number of rows, over which that was summed.
 
 
 class Resampling(eqx.Module):
@@ -73,11 +119,9 @@ class Resampling(eqx.Module):
     def predict(self, curve: Curve, known: Knowledge, step: Step) -> Knowledge:
         mean, jacobian = value_and_jacobian(lambda z: curve.advance(z, step), known.mean)
         # The first guess may blow up, which says nothing about the fits to come.
-        mean, jacobian = chosen(
-            self.has_begun(known) | all_finite((mean, jacobian)),
-            (mean, matmul(jacobian, known.jacobian)),
-            (known.mean, known.jacobian),
-        )
+        is_sound = self.has_begun(known) | all_finite((mean, jacobian))
+        moved = mean, matmul(jacobian, known.jacobian)
+        mean, jacobian = chosen(is_sound, moved, (known.mean, known.jacobian))
         passed = noise_time(curve.system.dynamics, step.end.gap)
         elapsed = known.elapsed + jnp.where(self.has_begun(known), passed, 0)
         return known._replace(mean=mean, jacobian=jacobian, elapsed=elapsed)
@@ -120,9 +164,8 @@ class Resampling(eqx.Module):
         observed = rows.observed & (rows.index <= last)[:, None]
         among, is_first = jnp.any(observed, axis=1), known.taken == self.burn_in
         blends = ~is_first & self.adaptive
-        inside = draw_subsets(
-            key, among, blends & (rows.index == last), (self.subsets, self.subset_size)
-        )
+        always = blends & (rows.index == last)
+        inside = draw_subsets(key, among, always, (self.subsets, self.subset_size))
         ends = reach(lax.stop_gradient(curve.start), curve.is_bounded)
 
         def residuals(theta: Array) -> Array:
@@ -145,28 +188,21 @@ class Resampling(eqx.Module):
 
         # The first time, a fit to all rows gives the start. One loop compiles the fit only once.
         plans = jnp.stack([jnp.broadcast_to(among, inside.shape), inside])
-        both = lax.scan(
-            fit_all, known.statistics.theta, (plans, jnp.stack([is_due & is_first, is_due]))
-        )[1]
+        is_run = jnp.stack([is_due & is_first, is_due])
+        both = lax.scan(fit_all, known.statistics.theta, (plans, is_run))[1]
         fits, usable = taken(both, 1)
         errors = jax.vmap(residuals)(fits.theta)
         usable &= jnp.all(jnp.isfinite(errors), axis=(1, 2))
         new = summarise(fits.theta, errors, inside, observed, usable)
         share = self.subset_size / known.taken.astype(float)
         statistics = chosen(blends, known.statistics.blended(new, share), new)
-        mean, jacobian = value_and_jacobian(
-            lambda x: curve.follow(x, rows, last)[0], statistics.theta
-        )
-        at_end = (fits.theta <= ends[0][None] + tol.AT_END) | (
-            fits.theta >= ends[1][None] - tol.AT_END
-        )
-        known = known._replace(
-            statistics=statistics,
-            mean=mean,
-            jacobian=jacobian,
-            normal=fits.normal[jnp.argmax(usable)],
-            escaped=2 * jnp.sum(at_end, axis=0) > self.subsets,
-        )
+        theta = statistics.theta
+        mean, jacobian = value_and_jacobian(lambda x: curve.follow(x, rows, last)[0], theta)
+        at_end = fits.theta <= ends[0][None] + tol.AT_END
+        at_end |= fits.theta >= ends[1][None] - tol.AT_END
+        known = known._replace(statistics=statistics, mean=mean, jacobian=jacobian)
+        escaped = 2 * jnp.sum(at_end, axis=0) > self.subsets
+        known = known._replace(normal=fits.normal[jnp.argmax(usable)], escaped=escaped)
         return known, first_failure(
             fails(~jnp.any(jnp.isfinite(fits.cost)), Status.PREDICTION_NOT_FINITE),
             fails(2 * jnp.sum(usable) <= self.subsets, Status.NOT_CONVERGED),

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report
+from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...core.trees import flattened, stacked
 from ...linalg import add, all_finite, block_diagonal, dense, matmul, triangularise
 from ...linalg.factor import marginal
 from ...model import Gaussian, NonAdditive, Row, Step, System
 from ...model.leaves import as_choice, as_count, with_fields
-from ...model.status import Code
 from ..gaussian.extended import checked_gaussian_filter
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState
@@ -24,8 +23,7 @@ from ..sampling.members import from_user_units, refuse_diffuse
 from ..sampling.motion import takes_time
 from ..tracking.augmented import own_system
 from .components import Components, checked_probabilities, log_probabilities, weighed
-from .reduction import reduced
-from .splitting import split
+from .resizing import reduced, split
 
 _MOST_PIECES = 15
 
@@ -157,7 +155,7 @@ class GaussianSum(Estimator):
     def _reduced(self, system: System, components: Components) -> Components:
         return reduced(components, self.size, self.reduction, system.space)
 
-    def init(self, system: System, key: Any) -> Components:
+    def init(self, system: System, key: Key) -> Components:
         if self.prior is None:
             only = Components(stacked([self.method.init(system, None)]), jnp.zeros(1))
             return self._reduced(system, only)
@@ -168,20 +166,16 @@ class GaussianSum(Estimator):
 
             def completed(own: GaussianState) -> GaussianState:
                 both = block_diagonal(own.cov, marginal(cov.factor(), tracked))
-                return GaussianState(
-                    jnp.append(own.mean, mean[tracked]), triangularise(both.factor())
-                )
+                whole = jnp.append(own.mean, mean[tracked])
+                return GaussianState(whole, triangularise(both.factor()))
 
             gaussians = jax.vmap(completed)(gaussians)
         return self._reduced(system, Components(gaussians, log_weights))
 
-    def predict(
-        self, system: System, state: Components, step: Step, key: Any
-    ) -> tuple[Components, Code]:
+    def predict(self, system: System, state: Components, step: Step, key: Key) -> Predicted:
         state = split(system.transition(step), state, self.split, share=1.0)
-        gaussians, statuses = jax.vmap(lambda each: self.method.predict(system, each, step, None))(
-            state.gaussians
-        )
+        predict = jax.vmap(lambda each: self.method.predict(system, each, step, None))
+        gaussians, statuses = predict(state.gaussians)
         state = Components(gaussians, state.log_weights)
         if self.extra_process_noise is not None:
 
@@ -194,9 +188,7 @@ class GaussianSum(Estimator):
             state = Components(*_every_pair(shaken, state, noise))
         return self._reduced(system, state), jnp.max(statuses)
 
-    def update(
-        self, system: System, state: Components, row: Row, key: Any
-    ) -> tuple[Components, Report]:
+    def update(self, system: System, state: Components, row: Row, key: Key) -> Updated:
         state = split(system.observation(row), state, self.split, share=tol.SPLIT_SHARPEST)
 
         def update(each: GaussianState, noise: GaussianState) -> tuple[GaussianState, Report]:

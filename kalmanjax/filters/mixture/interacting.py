@@ -1,7 +1,7 @@
 """The interacting multiple model filter."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...core import Estimator, Moments, Report
+from ...core import Estimator, Key, Moments, Predicted, Updated
 from ...core.trees import stacked, taken
 from ...linalg import Covariance, all_finite, block_diagonal
 from ...linalg.factor import marginal
@@ -18,7 +18,6 @@ from ...model.distributions.gaussian import as_covariance, checked_covariance
 from ...model.distributions.parameters import held_parameter
 from ...model.leaves import release, unknown_name, with_fields
 from ...model.maps.base import NoiseFunction
-from ...model.status import Code
 from ..gaussian.extended import checked_gaussian_filter
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState
@@ -88,29 +87,26 @@ class IMM(Estimator):
 
     def tunables(self) -> dict[str, Array]:
         """The regimes' variances, named like `"rough.Q"`, for `fit`."""
-        return {
-            f"{regime}.{name}": self.regimes[regime][name]
-            for regime in self.names
-            for name in filter(_is_noise, sorted(self.regimes[regime]))
-        }
+        each = ((x, name) for x in self.names for name in sorted(self.regimes[x]))
+        return {f"{x}.{name}": self.regimes[x][name] for x, name in each if _is_noise(name)}
 
     def with_tunables(self, values: Mapping[str, Any]) -> Self:
         """A copy with other values, traced ones too, for some of `tunables()`."""
         for label in values.keys() - self.tunables():
             raise unknown_name(label, self.tunables(), "with_tunables")
-        regimes = {
-            regime: changes
-            | {
-                name: checked_covariance(values[label], label)
-                for name in changes
-                if (label := f"{regime}.{name}") in values
-            }
-            for regime, changes in self.regimes.items()
-        }
+        regimes = {regime: dict(changes) for regime, changes in self.regimes.items()}
+        for regime, changes in regimes.items():
+            for name in changes:
+                if (label := f"{regime}.{name}") in values:
+                    changes[name] = checked_covariance(values[label], label)
         return with_fields(self, regimes=regimes)
 
     def _systems(self, system: System) -> list[System]:
         return [_changed(system, self.regimes[name], name) for name in self.names]
+
+    def _each(self, take: Callable, system: System, gaussians: GaussianState, at: Any) -> Any:
+        systems = enumerate(self._systems(system))
+        return stacked([take(each, taken(gaussians, i), at, None) for i, each in systems])
 
     def check_values(self, model: Model) -> None:
         if model.coloured and any("Q" in changes for changes in self.regimes.values()):
@@ -129,35 +125,21 @@ class IMM(Estimator):
             self.method.check(each)
             refuse_diffuse(each, "IMM")
 
-    def init(self, system: System, key: Any) -> Components:
+    def init(self, system: System, key: Key) -> Components:
         gaussians = stacked([self.method.init(each, None) for each in self._systems(system)])
         return Components(gaussians, log_probabilities(self.probabilities))
 
-    def predict(
-        self, system: System, state: Components, step: Step, key: Any
-    ) -> tuple[Components, Code]:
+    def predict(self, system: System, state: Components, step: Step, key: Key) -> Predicted:
         def mixed(arrivals: Float[Array, " count"]) -> tuple[GaussianState, Array]:
             shares, total = normalised(state.log_weights + arrivals)
             return merged(state.gaussians, jnp.exp(shares), system.space), total
 
         starts, log_weights = jax.vmap(mixed, 1)(log_probabilities(self.switching))
-        gaussians, statuses = stacked(
-            [
-                self.method.predict(each, taken(starts, i), step, None)
-                for i, each in enumerate(self._systems(system))
-            ]
-        )
+        gaussians, statuses = self._each(self.method.predict, system, starts, step)
         return Components(gaussians, log_weights), jnp.max(statuses)
 
-    def update(
-        self, system: System, state: Components, row: Row, key: Any
-    ) -> tuple[Components, Report]:
-        gaussians, reports = stacked(
-            [
-                self.method.update(each, taken(state.gaussians, i), row, None)
-                for i, each in enumerate(self._systems(system))
-            ]
-        )
+    def update(self, system: System, state: Components, row: Row, key: Key) -> Updated:
+        gaussians, reports = self._each(self.method.update, system, state.gaussians, row)
         log_weights, report = weighed(system, state.log_weights, reports)
         return Components(gaussians, log_weights), report
 
@@ -200,16 +182,12 @@ def _changed(system: System, changes: dict[str, PyTree], regime: str) -> System:
             whole, blocks, end = getattr(system, name)(*arguments), [], 0
             for label, size in sizes.items():
                 end += size
-                blocks.append(
-                    as_covariance(
-                        changes[label],
-                        space if isinstance(changes[label], dict) else size,
-                        f"{label} of the regime {regime!r}",
-                        of,
-                    )
-                    if label in changes
-                    else marginal(whole, slice(end - size, end))
-                )
+                if label not in changes:
+                    blocks.append(marginal(whole, slice(end - size, end)))
+                    continue
+                value, called = changes[label], f"{label} of the regime {regime!r}"
+                by_block = isinstance(value, dict)
+                blocks.append(as_covariance(value, space if by_block else size, called, of))
             return block_diagonal(*blocks) if further else blocks[0]
 
         return function

@@ -43,8 +43,7 @@ def measurement_log_density(observation: Observation, x: Float[Array, " n"]) -> 
     white = lax.scan(improve, zero, None, length=_NEWTON_STEPS)[0]
     jacobian, left = -jax.jacfwd(misfit)(white), misfit(white)
     noise = unit.with_columns(jacobian)
-    allowed = tol.NOISE_SOLVED * safe_sqrt(variances(noise)) + tol.ROUNDING(x) * jnp.abs(
-        observation.row.y
-    )
+    rounding = tol.ROUNDING(x) * jnp.abs(observation.row.y)
+    allowed = tol.NOISE_SOLVED * safe_sqrt(variances(noise)) + rounding
     solved = jnp.all(~seen | (jnp.abs(left) <= allowed))
     return jnp.where(solved, log_density(left + matmul(jacobian, white), noise, seen), -jnp.inf)

@@ -8,22 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ...core import Moments, Report
+from ...core import Key, Moments, Predicted, Report, Updated
 from ...linalg import dense, triangularise
 from ...model import NonAdditive, Observation, Row, Step, System
 from ...model.maps.base import noise_status
-from ...model.status import Code, first_failure
+from ...model.status import first_failure
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState
 from ..sampling.draws import normal
 from ..sampling.members import Members, check_start, checked_members, first_members
-from ..sampling.motion import moved
+from ..sampling.motion import gaussian_transitions, moved
 from ..sampling.summaries import centred, normalised, predicted_outputs, scatter
 from .density import measurement_log_density
 from .proposals import implicit_proposal, kalman_proposal
 from .resampling import ancestors, effective_size
 from .smoother import Paths, drawn_back
-from .transitions import gaussian_transitions
 from .weighted import ParticleState, WeightedFilter
 
 
@@ -83,7 +82,7 @@ class ParticleFilter(WeightedFilter):
         if self.guide is not None:
             self.guide.check(system)
 
-    def init(self, system: System, key: PRNGKeyArray) -> ParticleState:
+    def init(self, system: System, key: Key) -> ParticleState:
         particles, laws = first_members(system, self.members, self.size, key, normal), None
         if self.is_guided:
             mean, cov = system.prior()
@@ -92,9 +91,7 @@ class ParticleFilter(WeightedFilter):
             laws = laws if self.members is None else _certain(laws, particles)
         return ParticleState.first(particles, laws)
 
-    def predict(
-        self, system: System, state: ParticleState, step: Step, key: PRNGKeyArray
-    ) -> tuple[ParticleState, Code]:
+    def predict(self, system: System, state: ParticleState, step: Step, key: Key) -> Predicted:
         state = self.survivors(system, state, step, key)
         laws = state.laws
         if laws is None or isinstance(system.dynamics.f, NonAdditive):
@@ -106,9 +103,7 @@ class ParticleFilter(WeightedFilter):
             particles = jax.vmap(lambda law, w: law.mean + law.cov.colour(w))(laws, white)
         return state.moved_to(particles, laws), status
 
-    def update(
-        self, system: System, state: ParticleState, row: Row, key: PRNGKeyArray
-    ) -> tuple[ParticleState, Report]:
+    def update(self, system: System, state: ParticleState, row: Row, key: Key) -> Updated:
         observation, weights = system.observation(row), jnp.exp(state.log_weights)
         particles, laws = state.particles, state.laws
         outputs = _outputs(observation, particles, weights, key)
@@ -118,15 +113,12 @@ class ParticleFilter(WeightedFilter):
             propose = implicit_proposal
             if self.guide is not None:
                 propose = functools.partial(kalman_proposal, self.guide)
-            particles, factors = jax.vmap(functools.partial(propose, system, row))(
-                laws, normal(key, *particles.shape)
-            )
+            white = normal(key, *particles.shape)
+            particles, factors = jax.vmap(functools.partial(propose, system, row))(laws, white)
             laws = _certain(laws, particles)
         log_weights, log_mean = normalised(state.log_weights + factors)
-        status = first_failure(
-            noise_status(observation.source_noise(particles[0])),
-            self.weight_status(log_weights, log_mean),
-        )
+        invalid = noise_status(observation.source_noise(particles[0]))
+        status = first_failure(invalid, self.weight_status(log_weights, log_mean))
         log_mean = jnp.where(jnp.any(row.observed), log_mean, 0)
         state = state._replace(particles=particles, log_weights=log_weights, laws=laws)
         return state, Report(log_mean, outputs.mean, outputs.cov, status)
@@ -139,16 +131,16 @@ class ParticleFilter(WeightedFilter):
         extras = self.extras(system, particles, weights)
         return Moments(mean, scatter(deviations, weights), extras)
 
-    def init_for_smoothing(self, system: System, key: PRNGKeyArray) -> ParticleState:
+    def init_for_smoothing(self, system: System, key: Key) -> ParticleState:
         state = self.init(system, key)
         return state._replace(parents=state.founders)
 
-    def smooth_start(self, system: System, state: ParticleState, key: PRNGKeyArray) -> Paths:
+    def smooth_start(self, system: System, state: ParticleState, key: Key) -> Paths:
         picks = ancestors("systematic", key, jnp.exp(state.log_weights))
         return Paths(state.particles[picks], picks, jnp.array(True))
 
     def smooth_step(
-        self, system: System, state: ParticleState, message: Paths, step: Step, key: PRNGKeyArray
+        self, system: System, state: ParticleState, message: Paths, step: Step, key: Key
     ) -> tuple[Paths, Moments]:
         assert state.parents is not None
         picks = drawn_back(system, step, state.particles, jnp.exp(state.log_weights), message, key)

@@ -42,9 +42,8 @@ def kalman_proposal(
     factor = measurement_log_density(observation, x) + log_density(law) - log_density(updated)
     # An exact sensor has no density at a particle. If it is linear, the update's own is exact.
     pinned = jnp.any(free & is_zero(updated.cov.weights))
-    return x, jnp.where(
-        pinned, report.log_likelihood if observation.is_linear else -jnp.inf, factor
-    )
+    exact = report.log_likelihood if observation.is_linear else -jnp.inf
+    return x, jnp.where(pinned, exact, factor)
 
 
 def implicit_proposal(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...core import Moments, Report
+from ...core import Key, Moments, Predicted, Updated
 from ...linalg import Diagonal, condition, dense, matmul, safe_sqrt
 from ...model import Discrete, NonAdditive, Row, Step, System
 from ...model.leaves import with_fields
@@ -86,14 +86,12 @@ class RBPF(WeightedFilter):
 
         return jax.vmap(draw)(laws, normal(key, self.size, len(indices)))
 
-    def init(self, system: System, key: PRNGKeyArray) -> ParticleState:
+    def init(self, system: System, key: Key) -> ParticleState:
         priors = jax.vmap(lambda: self.method.init(system, None), axis_size=self.size)()
         laws = self._drawn(system, priors, key)
         return ParticleState.first(laws.mean, laws)
 
-    def predict(
-        self, system: System, state: ParticleState, step: Step, key: PRNGKeyArray
-    ) -> tuple[ParticleState, Code]:
+    def predict(self, system: System, state: ParticleState, step: Step, key: Key) -> Predicted:
         state, f = self.survivors(system, state, step, key), system.dynamics.f
         width = len(process_noise(system, step, state.particles[0]).weights)
 
@@ -115,12 +113,9 @@ class RBPF(WeightedFilter):
         laws = self._drawn(system, laws, key)
         return state.moved_to(laws.mean, laws), jnp.max(statuses)
 
-    def update(
-        self, system: System, state: ParticleState, row: Row, key: PRNGKeyArray
-    ) -> tuple[ParticleState, Report]:
-        laws, reports = jax.vmap(lambda law: self.method.update(system, law, row, None))(
-            _laws(state)
-        )
+    def update(self, system: System, state: ParticleState, row: Row, key: Key) -> Updated:
+        update = jax.vmap(lambda law: self.method.update(system, law, row, None))
+        laws, reports = update(_laws(state))
         log_weights, report = weighed(system, state.log_weights, reports)
         status = self.weight_status(log_weights, report.log_likelihood)
         state = state._replace(particles=laws.mean, log_weights=log_weights, laws=laws)

@@ -16,8 +16,8 @@ from ...core.trees import taken
 from ...linalg import matmul, solve_unit_lower, whitened_log_density
 from ...model import NonAdditive, Step, System
 from ..sampling.members import Members
+from ..sampling.motion import gaussian_transitions
 from .resampling import ancestors
-from .transitions import gaussian_transitions
 
 _METROPOLIS_STEPS = 8
 

@@ -20,25 +20,19 @@ from ..gaussian.kalman import GaussianState
 from ..sampling.members import Members
 from ..sampling.motion import process_noise, takes_time
 from ..sampling.summaries import centred, scatter
-from .jitter import are_first, kernel_noise, renewal
-from .resampling import SCHEMES, ancestors, effective_size, inherited
+from .resampling import SCHEMES, ancestors, are_first, effective_size, inherited, jittering, renewal
 
 
 class ParticleState(NamedTuple):
-    """The particles and their normalised log weights.
-
-    Attributes:
-        founders: Equal for particles that no jitter has parted since they were one.
-        still: The states that no step has changed yet.
-        laws: A Gaussian for each particle, if the filter needs one.
-        parents: For the smoother, each particle's index in the row before.
-    """
+    """The particles and their normalised log weights."""
 
     particles: Members
     log_weights: Float[Array, " size"]
+    # Equal for particles that no jitter has parted since they were one.
     founders: Int[Array, " size"]
-    still: Bool[Array, " n"]
-    laws: GaussianState | None = None
+    still: Bool[Array, " n"]  # The states that no step has changed yet.
+    laws: GaussianState | None = None  # A Gaussian for each particle, if the filter needs one.
+    # For the smoother, each particle's index in the row before.
     parents: Int[Array, " size"] | None = None
 
     @staticmethod
@@ -65,6 +59,7 @@ class WeightedFilter(Estimator):
     jitter: Float[Array, ""] | None
     collapse: Float[Array, ""]
     keep_members: bool = eqx.field(static=True)
+    is_random = True
 
     def __init__(
         self,
@@ -83,10 +78,6 @@ class WeightedFilter(Estimator):
         self.collapse = as_number(collapse, f"{name}'s collapse", 0)
         self.keep_members = bool(keep_members)
 
-    @property
-    def is_random(self) -> bool:
-        return True
-
     def is_sampled(self, system: System) -> np.ndarray:
         """Which states a particle holds as a point."""
         return np.ones(system.n_states, bool)
@@ -99,11 +90,9 @@ class WeightedFilter(Estimator):
             state = state._replace(parents=jnp.arange(self.size, dtype=jnp.int32))
         # Equal weights never count as uneven, whatever the rounding.
         limit = jnp.minimum(self.threshold, 1 - tol.EQUAL_WEIGHTS) * self.size
-        return only_if(
-            effective_size(jnp.exp(state.log_weights)) <= limit,
-            lambda: self._resampled(system, state, step, jax.random.fold_in(key, 1)),
-            state,
-        )
+        is_uneven = effective_size(jnp.exp(state.log_weights)) <= limit
+        key = jax.random.fold_in(key, 1)
+        return only_if(is_uneven, lambda: self._resampled(system, state, step, key), state)
 
     def _resampled(
         self, system: System, state: ParticleState, step: Step, key: PRNGKeyArray
@@ -121,7 +110,7 @@ class WeightedFilter(Estimator):
         def jittered() -> Members:
             is_first = are_first(picks)
             is_copy = ~(is_first & jnp.roll(is_first, -1))
-            noise = jnp.asarray(self.jitter) * kernel_noise(other, cloud()[1], particles)
+            noise = jnp.asarray(self.jitter) * jittering(other, cloud()[1], particles)
             return particles + jnp.where(is_copy[:, None] & sampled[None], noise, 0)
 
         def renewed() -> tuple[Members, Array]:

@@ -64,9 +64,8 @@ def first_members(
 
 def from_user_units(system: System, members: Members) -> Members:
     """`members`, which may lack the tracked parameters, on the scale of estimation."""
-    return (
-        system if members.shape[1] == system.n_states else own_system(system)
-    ).space.unconstrain(members)
+    own = system if members.shape[1] == system.n_states else own_system(system)
+    return own.space.unconstrain(members)
 
 
 def coloured(cov: Covariance, white: Float[Array, "size k"]) -> Members:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...linalg import Covariance
+from ...linalg import Covariance, triangularise
 from ...model import ODE, NoisyMap, NonAdditive, Step, System
 from ...model.dynamics.kinds import noise_time
 from ...model.maps.base import DirectMap, noise_status
 from ...model.maps.flow import Flow
 from ...model.status import Code, first_failure
 from ...runtime import depends_on, single_kernel
+from ..gaussian.kalman import GaussianState
 from .draws import normal
 from .members import Members, coloured
 
@@ -73,9 +74,8 @@ def moved(
     width = len(noise.weights)
     valid = noise_status(jax.vmap(noise_at)(members) if varies else noise)
     if isinstance(dynamics.f, NonAdditive):
-        return jax.vmap(lambda *pair: with_noise(g, *pair))(
-            members, normal(key, size, width)
-        ), valid
+        white = normal(key, size, width)
+        return jax.vmap(lambda *pair: with_noise(g, *pair))(members, white), valid
     ends, status = moved(system, step, members, None)
     if varies:
         ends += jax.vmap(lambda x, w: noise_at(x).colour(w))(members, normal(key, size, width))
@@ -85,3 +85,21 @@ def moved(
             is_noisy, lambda: quiet + coloured(noise, normal(key, size, width)), lambda: quiet
         )
     return ends, first_failure(valid, status)
+
+
+def gaussian_transitions(
+    system: System, step: Step, particles: Members
+) -> tuple[GaussianState, Code]:
+    """The law of each particle after the step, stacked. The noise must be additive.
+
+    It is exact, but for a nonlinear ODE with a noise intensity. There the noise is gathered along
+    the particle's own path, as the EKF gathers it along the mean's.
+    """
+    transition = system.transition(step)
+
+    def law(x: Float[Array, " n"]) -> tuple[GaussianState, Code]:
+        linear = transition.jacobian_at(x, 0.0)
+        return GaussianState(linear.value, triangularise(linear.noise.factor())), linear.status
+
+    laws, statuses = jax.vmap(law)(particles)
+    return laws, jnp.max(statuses)

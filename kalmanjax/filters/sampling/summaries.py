@@ -73,13 +73,11 @@ def _outputs(
     if isinstance(observation.function, NonAdditive):
         # The part that is odd in the noise is uncorrelated with the state and with the even part.
         white = exact_normal(key, size, len(observation.source_noise(x).weights))
-        ahead, behind = jax.vmap(jax.vmap(lambda *pair: with_noise(observation, *pair)), (None, 0))(
-            members, jnp.stack([white, -white])
-        )
+        each = jax.vmap(lambda *pair: with_noise(observation, *pair))
+        ahead, behind = jax.vmap(each, (None, 0))(members, jnp.stack([white, -white]))
         odd = observation.space.minus(ahead, behind) / 2
-        return behind + odd, scatter(
-            odd, jnp.full(size, 1 / (size - 1)) if weights is None else weights
-        )
+        weights = jnp.full(size, 1 / (size - 1)) if weights is None else weights
+        return behind + odd, scatter(odd, weights)
     outputs, noise = jax.vmap(observation)(members), observation.noise(x)
     if not depends_on(observation.noise, x)[0]:
         return outputs, noise

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from ...core import Estimator, Moments, Report, Wrapper
+from ...core import Estimator, Key, Moments, Updated, Wrapper
 from ...core.trees import blanked, chosen, pushed_first, repeated, taken
 from ...core.wrapper import checked_estimator, key_of
 from ...filters.tracking.augmented import Augmented
@@ -44,20 +44,17 @@ class FixedLag(Wrapper):
         self.method = checked_estimator(method, "FixedLag's method")
         self.lag = as_count(lag, "FixedLag's lag", 0)
 
-    def init(self, system: System, key: Any) -> LagWindow:
+    def init(self, system: System, key: Key) -> LagWindow:
         state = self.method.init_for_smoothing(system, key)
         return LagWindow(state, repeated((state, system.empty_row()), self.lag + 1))
 
-    def update(
-        self, system: System, state: LagWindow, row: Row, key: Any
-    ) -> tuple[LagWindow, Report]:
+    def update(self, system: System, state: LagWindow, row: Row, key: Key) -> Updated:
         updated, report = self.method.update(system, state.inner, row, key)
         if state.latest is None:
             return LagWindow(updated, None), report
         newest = (updated, row)
-        latest = chosen(
-            row.index == 0, repeated(newest, self.lag + 1), pushed_first(state.latest, newest)
-        )
+        first = repeated(newest, self.lag + 1)
+        latest = chosen(row.index == 0, first, pushed_first(state.latest, newest))
         window = LagWindow(updated, latest)
         lagged = blanked(self._oldest(system, window, row, key), row.index < self.lag)
         return window, report.adding(**lagged)
@@ -68,9 +65,8 @@ class FixedLag(Wrapper):
         def back(carry: tuple[Any, Row], each: Any) -> tuple[tuple[Any, Row], Moments]:
             (message, later), ((state, row), age) = carry, each
             step = Step(row, later)
-            message, moments = self.method.smooth_step(
-                system, state, message, step, key_of(self, key, age)
-            )
+            own = key_of(self, key, age)
+            message, moments = self.method.smooth_step(system, state, message, step, own)
             return (message, row), moments
 
         start = self.method.smooth_start(system, window.inner, key_of(self, key, self.lag + 1))
@@ -83,15 +79,15 @@ class FixedLag(Wrapper):
         tracked = {"lagged_params": oldest.extras["params"]} if "params" in oldest.extras else {}
         return {"lagged_mean": system.space.constrain(oldest.mean), "lagged_std": std} | tracked
 
-    def init_for_smoothing(self, system: System, key: Any) -> LagWindow:
+    def init_for_smoothing(self, system: System, key: Key) -> LagWindow:
         return LagWindow(self.method.init_for_smoothing(system, key), None)
 
-    def smooth_start(self, system: System, state: LagWindow, key: Any) -> PyTree:
+    def smooth_start(self, system: System, state: LagWindow, key: Key) -> PyTree:
         """A backward pass begins at every row, so `lag + 1` of them are always under way."""
         return repeated(super().smooth_start(system, state, key), self.lag + 1)
 
     def smooth_step(
-        self, system: System, state: LagWindow, message: PyTree, step: Step, key: Any
+        self, system: System, state: LagWindow, message: PyTree, step: Step, key: Key
     ) -> tuple[PyTree, Moments]:
         newest = super().smooth_start(system, state, key_of(self, key, 0))
         begun = pushed_first(message, newest)

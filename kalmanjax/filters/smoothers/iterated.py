@@ -10,25 +10,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ... import tolerances as tol
-from ...core import Estimator, Moments, Report, Result, Task, Wrapper
+from ...core import Estimator, Key, Moments, Predicted, Result, Task, Updated, Wrapper
 from ...core.estimator import WholeRecord, cannot_stream
 from ...core.loop import keys_from
 from ...core.trees import chosen, taken
 from ...filters.gaussian.extended import checked_gaussian_filter
 from ...filters.gaussian.unscented import AdaptiveUKF
-from ...linalg import (
-    Factor,
-    add,
-    divide,
-    exact_matmul,
-    safe_sqrt,
-    solve_unit_lower,
-    triangularise,
-    variances,
-)
+from ...linalg import Factor, add, triangularise, variances
+from ...linalg.arithmetic import divide, exact_matmul, safe_sqrt, solve_unit_lower
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
 from ...model.leaves import as_count, as_float, as_number, with_fields
-from ...model.status import Code, fails
+from ...model.status import fails
 from ..gaussian import kalman
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState, Posterior
@@ -53,19 +45,13 @@ class Path(NamedTuple):
 
 
 class AboutPath(GaussianFilter):
-    """A filter that linearises about a given path, and about its own state after that ends.
-
-    Attributes:
-        rows: The length of the path, beyond which its arrays only repeat its end.
-        unsettled: The rows at which the path has not converged.
-        index: The row in hand.
-    """
+    """A filter that linearises about a given path, and about its own state after that ends."""
 
     method: GaussianFilter
     path: Path
-    rows: Int[Array, ""]
-    unsettled: Bool[Array, " rows"]
-    index: Int[Array, ""] | None = None
+    rows: Int[Array, ""]  # The length of the path, beyond which its arrays only repeat its end.
+    unsettled: Bool[Array, " rows"]  # The rows at which the path has not converged.
+    index: Int[Array, ""] | None = None  # The row in hand.
 
     def at(self, row: Row) -> "AboutPath":
         return with_fields(self, index=row.index)
@@ -73,7 +59,7 @@ class AboutPath(GaussianFilter):
     def point(self) -> Path:
         return taken(self.path, self.index)
 
-    def init(self, system: System, key: Any) -> GaussianState:
+    def init(self, system: System, key: Key) -> GaussianState:
         return self.method.init(system, key)
 
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
@@ -90,14 +76,10 @@ class AboutPath(GaussianFilter):
         effects = exact_matmul(linear.jacobian, solve_unit_lower(point.cov.columns, moves))
         return linear._replace(value=linear.value + effects[:, 0], jacobian=effects[:, 1:])
 
-    def predict(
-        self, system: System, state: GaussianState, step: Step, key: Any
-    ) -> tuple[GaussianState, Code]:
+    def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
         return GaussianFilter.predict(self.at(step.start), system, state, step, key)
 
-    def update(
-        self, system: System, state: GaussianState, row: Row, key: Any
-    ) -> tuple[GaussianState, Report]:
+    def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         state, report = GaussianFilter.update(self.at(row), system, state, row, key)
         unsettled = fails(self.unsettled[row.index], Status.NOT_CONVERGED)
         return state, report.with_failures(then=unsettled)
@@ -110,13 +92,12 @@ class _Seeking(AboutPath):
     """Reports the smoothed covariance as a factor, to be the next path's."""
 
     def smooth_step(
-        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Any
+        self, system: System, state: GaussianState, message: Posterior, step: Step, key: Key
     ) -> tuple[Posterior, Moments]:
         assert state.kernel is not None
         smoothed = state.given(message)
-        return kalman.backward_step(state.kernel, message), Moments(
-            smoothed.mean, smoothed.cov.finite()
-        )
+        moments = Moments(smoothed.mean, smoothed.cov.finite())
+        return kalman.backward_step(state.kernel, message), moments
 
 
 class _Search(NamedTuple):
@@ -189,7 +170,7 @@ class IteratedSmoother(Wrapper, WholeRecord):
         self.tolerance = as_number(tolerance, "IteratedSmoother's tolerance", 0, ends="(]")
         self.initial = None if initial is None else as_float(initial, "IteratedSmoother's initial")
 
-    def init(self, system: System, key: Any) -> Any:
+    def init(self, system: System, key: Key) -> Any:
         raise cannot_stream(self)
 
     def run(self, system: System, task: Task) -> Result:
@@ -202,10 +183,8 @@ class IteratedSmoother(Wrapper, WholeRecord):
     ) -> AboutPath:
         """The filter about the final path, which `run` finds up to the last `needed` row."""
         method, length = self.method, jnp.max(jnp.where(needed, rows.index, 0)) + 1
-        task, nowhere = (
-            Task(rows, length, keys_from(None), smoothing=True),
-            jnp.zeros(len(needed), bool),
-        )
+        task = Task(rows, length, keys_from(None), smoothing=True)
+        nowhere = jnp.zeros(len(needed), bool)
 
         def smoothed(path: Path, rows: Array, run: Callable[..., Result]) -> tuple[Path, Array]:
             last, _, moments = run(_Seeking(method, path, rows, nowhere), system, task)

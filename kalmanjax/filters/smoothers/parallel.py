@@ -1,43 +1,99 @@
 """Filter and smooth all rows at once, by associative scans.
 
+The elements are those of Särkkä and García-Fernández (2021), with covariance and information both
+held as factors. An exact measurement is a column of infinite information.
+
 The scan only proposes each row's state. The ordinary step then runs on every row at once, from
 the proposal before it. That gives all that is reported, and tests the scan.
 """
 
 import functools
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
 from ...core import Estimator, Moments, Result, Task, Wrapper
 from ...core.loop import Cursor, advance, begin
 from ...core.trees import blanked, chosen, taken
-from ...filters.gaussian.extended import KF
-from ...linalg import (
-    Diagonal,
-    Factor,
+from ...linalg import condition, triangularise, with_derivative_of
+from ...linalg.arithmetic import (
+    divide,
+    drop_rounding,
+    exact_matmul,
+    is_zero,
     matmul,
     safe_sqrt,
     solve_unit_lower,
-    triangularise,
-    with_derivative_of,
 )
+from ...linalg.factor import Covariance, Diagonal, Factor, add
 from ...model import Row, Status, Step, System
 from ...model.leaves import with_fields
 from ...model.status import fails, first_failure
 from ...runtime.capacity import check_results
 from ...runtime.tracing import without_derivatives
 from ..gaussian import kalman
+from ..gaussian.extended import KF
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import BackwardKernel, GaussianState, Posterior
 from ..gaussian.steady import SteadyKF
-from .elements import Element
 from .iterated import AboutPath, IteratedSmoother
+
+
+class Element(NamedTuple):
+    """A scan element: what the rows of a stretch say, given the state `x` before it.
+
+    The last state is `jacobian @ x + offset + noise`. Each column `c` of `evidence` says that
+    `c[:-1] @ x` was measured as `c[-1]`, with its weight as the precision.
+    """
+
+    jacobian: Float[Array, "n n"]
+    offset: Float[Array, " n"]
+    noise: Factor
+    evidence: Factor
+
+    @staticmethod
+    def unobserved(jacobian: Array, offset: Array, noise: Factor) -> "Element":
+        nothing = jnp.zeros_like(offset)
+        columns = jnp.zeros((len(offset) + 1, len(offset)), offset.dtype)
+        return Element(jacobian, offset, noise, Factor(columns, nothing, diffuse=nothing))
+
+    def given(
+        self,
+        H: Float[Array, "m n"],
+        value: Float[Array, " m"],
+        noise: Covariance,
+        seen: Bool[Array, " m"],
+    ) -> "Element":
+        """The stretch once `H @ last + noise` is measured as `value`, where `seen`."""
+        H, noise = jnp.where(seen[:, None], H, 0), noise.factor().only(seen)
+        joint = condition(self.noise, exact_matmul(H, self.noise.columns), noise)
+        innovation = jnp.where(seen, value, 0) - matmul(H, self.offset)
+        whitened = joint.whiten(jnp.column_stack([exact_matmul(H, self.jacobian), innovation]))
+        change, output = matmul(joint.gain, whitened), joint.output
+        exact = is_zero(output.weights + (0 if output.diffuse is None else output.diffuse))
+        precision = divide(jnp.ones_like(innovation), output.weights)
+        news = Factor(whitened.T, precision, diffuse=exact.astype(whitened.dtype))
+        merged = triangularise(add(self.evidence, news))
+        assert merged.diffuse is not None
+        jacobian = drop_rounding(self.jacobian - change[:, :-1], jnp.abs(self.jacobian))
+        evidence = Factor(merged.columns[:, :-1], merged.weights[:-1], diffuse=merged.diffuse[:-1])
+        return Element(jacobian, self.offset + change[:, -1], joint.rest, evidence)
+
+    def then(self, later: "Element") -> "Element":
+        """This stretch and the one that follows it, as one."""
+        evidence = later.evidence
+        assert evidence.diffuse is not None
+        noise = Diagonal(divide(jnp.ones_like(evidence.weights), evidence.weights))
+        seen = ~is_zero(evidence.weights + evidence.diffuse)
+        known = self.given(evidence.columns[:-1].T, evidence.columns[-1], noise, seen)
+        noise = triangularise(add(known.noise.map(later.jacobian), later.noise))
+        offset = later.offset + matmul(later.jacobian, known.offset)
+        return Element(exact_matmul(later.jacobian, known.jacobian), offset, noise, known.evidence)
 
 
 class Parallel(Wrapper):
@@ -111,9 +167,8 @@ def _scans(method: GaussianFilter, system: System, task: Task) -> Result:
 
     def take(step: Step, earlier: GaussianState, proposal: GaussianState) -> tuple[Cursor, Any]:
         state = start.state._replace(mean=earlier.mean, cov=earlier.cov)
-        cursor = start._replace(
-            state=chosen(step.end.index > 0, state, start.state), row=step.start
-        )
+        state = chosen(step.end.index > 0, state, start.state)
+        cursor = start._replace(state=state, row=step.start)
         cursor, report = advance(*outer, task.keys, lambda *at: at[-1], cursor, step.end)
         lost = fails(~_agrees(proposal, cursor.state, earlier), Status.PRECISION_LOST)
         return cursor._replace(status=first_failure(cursor.status, lost)), report
@@ -146,9 +201,8 @@ def _element(
     observation = system.observation(step.end)
     h = arriving.linearise(observation, centre, unit)
     element = Element.unobserved(A, mean - centre, noise)
-    return element.given(
-        h.jacobian, observation.residual(h.value), h.noise, step.end.observed
-    ), centre
+    innovation = observation.residual(h.value)
+    return element.given(h.jacobian, innovation, h.noise, step.end.observed), centre
 
 
 def _agrees(
@@ -162,9 +216,8 @@ def _agrees(
     own, columns = widths(state.cov), state.cov.columns
     root = columns * own[None]
     inverse = solve_unit_lower(columns, jnp.eye(len(own), dtype=own.dtype))
-    errors = jnp.column_stack(
-        [proposal.mean - state.mean, proposal.cov.columns * widths(proposal.cov)[None] - root]
-    )
+    proposed = proposal.cov.columns * widths(proposal.cov)[None]
+    errors = jnp.column_stack([proposal.mean - state.mean, proposed - root])
     size = jnp.abs(state.mean) + jnp.abs(earlier.mean) + jnp.sum(jnp.abs(root), axis=1)
     allowed = tol.SCAN_AGREES(own) * own + tol.SCAN_ROUNDING(own) * matmul(jnp.abs(inverse), size)
     return jnp.all(jnp.abs(matmul(inverse, errors)) <= allowed[:, None])
@@ -192,9 +245,8 @@ def _smoothed(
     following = jnp.minimum(rows.index + 1, last)
     final = Posterior.before_data(taken(states.cov, last))
     end = BackwardKernel(final.mean, jnp.zeros_like(final.cov.columns), final.cov)
-    kernels = jax.vmap(chosen, (0, 0, None))(
-        rows.index < last, taken(states.kernel, following), end
-    )
+    kernels = taken(states.kernel, following)
+    kernels = jax.vmap(chosen, (0, 0, None))(rows.index < last, kernels, end)
     totals = lax.associative_scan(jax.vmap(jax.jit(_chained)), kernels, reverse=True)
     return jax.vmap(
         lambda state, later, step: method.smooth_step(system, state, later, step, None)[1]

@@ -9,15 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...core import Estimator, Report, Wrapper
+from ...core import Estimator, Key, Predicted, Report, Updated, Wrapper
 from ...core.trees import chosen
 from ...core.wrapper import checked_steerable
 from ...linalg import Covariance, Diagonal, all_finite, dense, matmul
+from ...linalg.derivative import with_slopes
 from ...model import Row, Step, System
 from ...model.leaves import as_choice, as_number
-from ...model.status import Code
 from .parameter_vector import as_parameter_names
-from .slopes import with_slopes
 
 # One row changes a variance by a factor within these, however poor the first guess.
 _LEAST_FACTOR, _GREATEST_FACTOR = 0.5, 2.0
@@ -26,19 +25,14 @@ _LEAST_INFORMATION = 0.1
 
 
 class AdaptiveState(NamedTuple):
-    """The method's state, and the factors on the noise's variances.
-
-    Attributes:
-        slopes: The derivative of each real array in `inner` by `log_factors`, on a last axis.
-        information: The Fisher information on `log_factors` of the rows remembered.
-        taken: The rows so far that held a measurement.
-    """
+    """The method's state, and the factors on the noise's variances."""
 
     inner: Any
-    slopes: PyTree
+    slopes: PyTree  # The derivative of each real array in `inner` by `log_factors`, on a last axis.
     log_factors: Float[Array, " k"]
+    # The Fisher information on `log_factors` of the rows remembered.
     information: Float[Array, "k k"]
-    taken: Float[Array, ""]
+    taken: Float[Array, ""]  # The rows so far that held a measurement.
 
 
 def _rescaled(cov: Covariance, log_factors: Float[Array, " k"]) -> Covariance:
@@ -114,22 +108,17 @@ class Adaptive(Wrapper):
 
     def first_state(self, system: System, inner: Any) -> AdaptiveState:
         size = sum(self._sizes(system))
-        slopes = jax.tree.map(
-            lambda x: jnp.zeros((*x.shape, size)), eqx.filter(inner, eqx.is_inexact_array)
-        )
+        reals = eqx.filter(inner, eqx.is_inexact_array)
+        slopes = jax.tree.map(lambda x: jnp.zeros((*x.shape, size)), reals)
         return AdaptiveState(inner, slopes, jnp.zeros(size), jnp.zeros((size, size)), jnp.zeros(()))
 
-    def predict(
-        self, system: System, state: AdaptiveState, step: Step, key: Any
-    ) -> tuple[AdaptiveState, Code]:
+    def predict(self, system: System, state: AdaptiveState, step: Step, key: Key) -> Predicted:
         (inner, status), (slopes, _) = self._with_slopes(
             lambda system, inner: self.method.predict(system, inner, step, key), system, state
         )
         return state._replace(inner=inner, slopes=slopes), status
 
-    def update(
-        self, system: System, state: AdaptiveState, row: Row, key: Any
-    ) -> tuple[AdaptiveState, Report]:
+    def update(self, system: System, state: AdaptiveState, row: Row, key: Key) -> Updated:
         def update(system: System, inner: Any) -> tuple[Any, Report, Array]:
             inner, report = self.method.update(system, inner, row, key)
             assert report.output_cov is not None
@@ -138,9 +127,8 @@ class Adaptive(Wrapper):
         (inner, report, cov), (slopes, slope, cov_slopes) = self._with_slopes(update, system, state)
         state = state._replace(inner=inner, slopes=slopes)
         news = _fisher_information(cov, slope.output_mean, cov_slopes, row.observed)
-        state = chosen(
-            jnp.any(row.observed), self._scored(state, slope.log_likelihood, news), state
-        )
+        scored = self._scored(state, slope.log_likelihood, news)
+        state = chosen(jnp.any(row.observed), scored, state)
         adapted, x = self._adapted(system, state.log_factors), self.moments(system, state).mean
         noise = {n: dense(getattr(adapted, n)(row.t, x, row.u, system.params)) for n in "QR"}
         return state, report.adding(**noise)
@@ -151,7 +139,7 @@ class Adaptive(Wrapper):
     def is_finite(self, system: System, state: AdaptiveState) -> Bool[Array, ""]:
         return self.method.is_finite(system, state.inner) & all_finite(state.log_factors)
 
-    def init_for_smoothing(self, system: System, key: Any) -> Any:
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
         raise self._cannot_smooth()
 
     def _scored(self, state: AdaptiveState, score: Array, news: Array) -> AdaptiveState:
@@ -160,11 +148,8 @@ class Adaptive(Wrapper):
         information = kept * state.information + news
         change = jnp.linalg.solve(information + _LEAST_INFORMATION * jnp.eye(len(score)), score)
         factors = jnp.clip(1 + change, _LEAST_FACTOR, _GREATEST_FACTOR)
-        return state._replace(
-            log_factors=state.log_factors + jnp.log(factors),
-            information=information,
-            taken=state.taken + 1,
-        )
+        log_factors = state.log_factors + jnp.log(factors)
+        return AdaptiveState(state.inner, state.slopes, log_factors, information, state.taken + 1)
 
     def _sizes(self, system: System) -> list[int]:
         row = system.empty_row()
@@ -183,9 +168,5 @@ class Adaptive(Wrapper):
         self, call: Callable[[System, Any], Any], system: System, state: AdaptiveState
     ) -> tuple[Any, Any]:
         """The result of `call`, and the derivatives of its real arrays by the log factors."""
-        return with_slopes(
-            lambda log_factors, inner: call(self._adapted(system, log_factors), inner),
-            state.log_factors,
-            state.inner,
-            state.slopes,
-        )
+        at = state.log_factors, state.inner, state.slopes
+        return with_slopes(lambda factors, inner: call(self._adapted(system, factors), inner), *at)

@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ...core import Estimator, Moments, Report
+from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...core.loop import predict_unless_first
 from ...core.wrapper import checked_estimator, checked_steerable, key_of
 from ...linalg import Spread, dense, factorise, matmul
+from ...linalg.derivative import with_slopes
 from ...model import Row, Status, Step, System
 from ...model.functions import Params
 from ...model.leaves import as_choice, with_fields
-from ...model.status import Code, fails, first_failure
-from .parameter_system import parameter_system
-from .random_walk import RandomWalk, Tracker
-from .slopes import with_slopes
+from ...model.status import fails, first_failure
+from .random_walk import RandomWalk, Tracker, parameter_system
 
 _STATES, _STATES_AHEAD, _PARAMETERS = range(3)
 
@@ -78,9 +77,8 @@ class Dual(Tracker):
         self.state_method = checked_steerable(state_method, "Dual's state_method")
         self.parameter_method = checked_estimator(parameter_method, "Dual's parameter_method")
         self.order = as_choice(order, "Dual's order", ("parallel", "sequential"))
-        self.parameter_noise = as_choice(
-            parameter_noise, "Dual's parameter_noise", ("R", "innovation")
-        )
+        kinds = ("R", "innovation")
+        self.parameter_noise = as_choice(parameter_noise, "Dual's parameter_noise", kinds)
         self.recurrent = bool(recurrent)
         super().__init__(track)
 
@@ -100,10 +98,10 @@ class Dual(Tracker):
                 "use parameter_noise='R', or kj.Joint"
             )
 
-    def init_for_smoothing(self, system: System, key: Any) -> Any:
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
         raise self._cannot_smooth()
 
-    def init(self, system: System, key: Any) -> DualState:
+    def init(self, system: System, key: Key) -> DualState:
         states, parameters = self.state_method, self.parameter_method
 
         def begin(system: System, _: None) -> Any:
@@ -113,18 +111,13 @@ class Dual(Tracker):
         walk = parameters.init(parameter_system(self, system), key_of(parameters, key, _PARAMETERS))
         return DualState(first, walk, system.empty_row(), slopes)
 
-    def predict(
-        self, system: System, state: DualState, step: Step, key: Any
-    ) -> tuple[DualState, Code]:
+    def predict(self, system: System, state: DualState, step: Step, key: Key) -> Predicted:
         walk, method = parameter_system(self, system, step=step), self.parameter_method
-        parameters, status = method.predict(
-            walk, state.parameters, step, key_of(method, key, _PARAMETERS)
-        )
+        own_key = key_of(method, key, _PARAMETERS)
+        parameters, status = method.predict(walk, state.parameters, step, own_key)
         return state._replace(parameters=parameters, row=step.start), status
 
-    def update(
-        self, system: System, state: DualState, row: Row, key: Any
-    ) -> tuple[DualState, Report]:
+    def update(self, system: System, state: DualState, row: Row, key: Key) -> Updated:
         step, before = Step(state.row, row), self._estimate(system, state.parameters)
 
         def advance(system: System, states: Any) -> tuple[Any, Report]:
@@ -150,14 +143,10 @@ class Dual(Tracker):
         seen, seen_row = parameter_system(self, system, state_at=state_at), row
         if self.parameter_noise == "innovation":
             seen, seen_row = _with_noise(seen, row, report.output_cov)
-        parameters, learnt = self.parameter_method.update(
-            seen, state.parameters, seen_row, key_of(self.parameter_method, key, _PARAMETERS)
-        )
-        status = first_failure(
-            report.status,
-            learnt.status,
-            fails(jnp.isnan(learnt.log_likelihood), Status.UPDATE_NOT_FINITE),
-        )
+        own_key = key_of(self.parameter_method, key, _PARAMETERS)
+        parameters, learnt = self.parameter_method.update(seen, state.parameters, seen_row, own_key)
+        unsound = fails(jnp.isnan(learnt.log_likelihood), Status.UPDATE_NOT_FINITE)
+        status = first_failure(report.status, learnt.status, unsound)
         if self.order == "sequential":
             # The first report stands: new parameters have seen this row, so cannot predict it.
             states, slopes, again = take(self._estimate(system, parameters))

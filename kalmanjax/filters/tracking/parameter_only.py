@@ -1,23 +1,43 @@
 """The parameter-only filter."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...core import Estimator, Moments, Report, Result, Task
+from ...core import Estimator, Key, Moments, Predicted, Result, Task, Updated
 from ...core.estimator import cannot_stream
+from ...core.trees import previous
 from ...core.wrapper import checked_estimator
 from ...linalg import dense, matmul, value_and_jacobian
 from ...model import Row, Step, System
 from ...model.functions import Params
 from ...model.leaves import with_fields
-from ...model.status import Code
-from .noise_free import follow_record
-from .parameter_system import parameter_system
 from .parameter_vector import at_estimates
-from .random_walk import RandomWalk, Tracker
+from .random_walk import RandomWalk, Tracker, parameter_system
+
+
+def follow_record(
+    system: System,
+    first: Float[Array, " n"],
+    rows: Row,
+    last: Int[Array, ""],
+    read: Callable[[Array, Row], Any] = lambda x, row: None,
+) -> tuple[Float[Array, " n"], Any]:
+    """The state at row `last`, and what `read` makes of each row up to it; zeros after that."""
+
+    def take(x: Array, step: Step) -> tuple[Array, Any]:
+        x = lax.cond(step.end.index > 0, lambda: system.free_transition(step)(x), lambda: x)
+        return x, read(x, step.end)
+
+    def skip(x: Array, step: Step) -> tuple[Array, Any]:
+        return x, jax.tree.map(jnp.zeros_like, jax.eval_shape(read, x, step.end))
+
+    steps = Step(previous(rows), rows)
+    return lax.scan(lambda x, s: lax.cond(s.end.index <= last, take, skip, x, s), first, steps)
 
 
 class ParameterState(NamedTuple):
@@ -58,16 +78,12 @@ class ParameterFilter(Tracker):
             raise cannot_stream(self)
         return ParameterState(inner, jnp.int32(0))
 
-    def predict(
-        self, system: System, state: ParameterState, step: Step, key: Any
-    ) -> tuple[ParameterState, Code]:
+    def predict(self, system: System, state: ParameterState, step: Step, key: Key) -> Predicted:
         walk = parameter_system(self, system, step=step)
         parameters, status = self.method.predict(walk, state.inner, step, key)
         return ParameterState(parameters, step.end.index), status
 
-    def update(
-        self, system: System, state: ParameterState, row: Row, key: Any
-    ) -> tuple[ParameterState, Report]:
+    def update(self, system: System, state: ParameterState, row: Row, key: Key) -> Updated:
         seen = parameter_system(self, system, state_at=lambda _, p: self._run(system, p, row.index))
         parameters, report = self.method.update(seen, state.inner, row, key)
         return ParameterState(parameters, row.index), report
@@ -88,7 +104,7 @@ class ParameterFilter(Tracker):
             cov += jnp.diag(jnp.where(unknown, jnp.inf, 0))
         return Moments(x, cov, {"params": inside | vector.estimates(walk.mean, walk.cov)})
 
-    def init_for_smoothing(self, system: System, key: Any) -> Any:
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
         raise self._cannot_smooth()
 
     def _run(self, system: System, params: Params, last: Int[Array, ""]) -> Float[Array, " n"]:

@@ -51,16 +51,14 @@ class ParameterEstimate(eqx.Module):
 
 def at_estimates(system: System, tracked: dict[str, ParameterEstimate]) -> System:
     """The system with these estimates for its parameters."""
-    return system.with_params(
-        {k: eqx.combine(x.mean, system.params[k]) for k, x in tracked.items()}
-    )
+    values = {name: eqx.combine(x.mean, system.params[name]) for name, x in tracked.items()}
+    return system.with_params(values)
 
 
 def as_parameter_names(names: Any, argument: str) -> tuple[str, ...]:
     """One name or several, as a tuple without repeats."""
-    listed = (
-        tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
-    )
+    is_several = isinstance(names, Iterable) and not isinstance(names, str)
+    listed: Any = tuple(names) if is_several else (names,)
     if not all(isinstance(name, str) for name in listed):
         raise TypeError(f"{argument} must be names from the model's params, but got {names!r}")
     return tuple(dict.fromkeys(listed))
@@ -115,11 +113,8 @@ class ParameterVector:
         values, lower, upper = jnp.concatenate(columns, axis=1)
         self._line = Bounds(lower, upper) if self._bounded else Line()
         self.start = self._line.unconstrain(values)
-        labels = tuple(
-            name if size == 1 else f"{name}[{i}]"
-            for name, size in self.sizes.items()
-            for i in range(size)
-        )
+        each = [(name, size, i) for name, size in self.sizes.items() for i in range(size)]
+        labels = tuple(name if size == 1 else f"{name}[{i}]" for name, size, i in each)
         self.space = Product((Block.line(self.size, self._line),), labels, labels)
 
     @property

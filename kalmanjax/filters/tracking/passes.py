@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from ...core import Estimator, Report, Result, Task, Wrapper
+from ...core import Estimator, Key, Report, Result, Task, Updated, Wrapper
 from ...core.estimator import WholeRecord, cannot_stream
 from ...core.loop import INIT, Cursor, subkey
 from ...core.trees import taken
@@ -77,19 +77,18 @@ class Repeated(Wrapper, WholeRecord):
             return self._vector(system.with_params(values)).start, last.status
 
         start, statuses = lax.scan(one_pass, vector.start, jnp.arange(1, self.passes))
-        return Wrapper.run(
-            with_fields(self, start=start, status=first_failure(*statuses)), system, task
-        )
+        last = with_fields(self, start=start, status=first_failure(*statuses))
+        return Wrapper.run(last, system, task)
 
-    def init(self, system: System, key: Any) -> Any:
+    def init(self, system: System, key: Key) -> Any:
         if self.start is None:
             raise cannot_stream(self)
         return super().init(system, key_of(self.method, key, 0))
 
-    def update(self, system: System, state: Any, row: Row, key: Any) -> tuple[Any, Report]:
+    def update(self, system: System, state: Any, row: Row, key: Key) -> Updated:
         assert self.status is not None
         state, report = super().update(system, state, row, key)
         return state, report.with_failures(self.status)
 
-    def init_for_smoothing(self, system: System, key: Any) -> Any:
+    def init_for_smoothing(self, system: System, key: Key) -> Any:
         return super().init_for_smoothing(system, key_of(self.method, key, 0))

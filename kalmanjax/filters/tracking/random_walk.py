@@ -1,6 +1,7 @@
 """Parameters that drift, and the base class of the methods that follow them."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -9,11 +10,17 @@ from jaxtyping import Array, Float
 
 from ...core import Wrapper
 from ...linalg import Covariance, block_diagonal
-from ...model import Model, System
+from ...model import Discrete, Linear, Model, Step, System
 from ...model.distributions.gaussian import as_covariance, checked_covariance, has_infinity
+from ...model.dynamics.kinds import noise_time
+from ...model.functions import Params
 from ...model.leaves import with_fields
 from ...runtime import is_traced
+from .augmented import system_fields
 from .parameter_vector import ParameterVector, check_inside_bounds
+
+# Up to this size the walk is declared linear, which spares sigma points but forms a matrix.
+_DENSE = 64
 
 
 class RandomWalk(eqx.Module):
@@ -109,3 +116,46 @@ class Tracker(Wrapper):
             else:
                 inner[label] = value
         return with_fields(super().with_tunables(inner), track=track)
+
+
+def parameter_system(
+    tracker: Tracker,
+    system: System,
+    *,
+    step: Step | None = None,
+    state_at: Callable[[Float[Array, " k"], Params], Float[Array, " n"]] | None = None,
+) -> System:
+    """The tracked parameters as a random walk, seen through the outputs of `system`.
+
+    Args:
+        tracker: Gives the walks.
+        system: The user's system.
+        step: The step to be predicted over, if any.
+        state_at: The state at the row to be updated with, given the tracked parameters on
+            their unbounded scale, and all the parameters.
+    """
+    vector = tracker.vector(system)
+    first, drift = tracker.walk_covariances(vector)
+    if step is not None:
+        drift = drift.scaled(noise_time(system.dynamics, step.end.gap))
+
+    def reading(g: Callable[..., Any]) -> Callable[..., Any]:
+        def read(t: Array, free: Array, u: Array, p: Params, *w: Array) -> Any:
+            p = p | vector.values(free)
+            x = system.prior_function(p)[0] if state_at is None else state_at(free, p)
+            return g(t, x, u, p, *w)
+
+        return read
+
+    return dataclasses.replace(
+        System(**system_fields(system)),
+        dynamics=Discrete(Linear(jnp.ones(())) if vector.size <= _DENSE else _unchanged),
+        Q=lambda t, free, u, p: drift,
+        **system.observed_through(reading) | {"cross_cov": None},
+        prior_function=lambda p: (vector.start, first),
+        space=vector.space,
+    )
+
+
+def _unchanged(t: Array, free: Array, u: Array, p: Params) -> Array:
+    return free

@@ -191,15 +191,11 @@ def _unpacked_step(
     widths = Widths.of(carry.cursor.row)
     if not is_traced((t, carry.clock, carry.cursor.row.index)):
         t = arrivals.next_time(t, int(np.asarray(carry.cursor.row.index)) + 1, float(stream.t))
-    parts = (
-        arrivals.measurements(y, widths),
-        arrivals.inputs(u, widths),
-        arrivals.censoring(censored, widths),
-    )
+    parts = [arrivals.measurements(y, widths), arrivals.inputs(u, widths)]
+    parts.append(arrivals.censoring(censored, widths))
     row = [np.array(part, floats) if isinstance(part, list) else part for part in parts]
-    carry, estimate = next_carry(
-        model, carry, None if t is None else arrivals.clock(t, floats), *row
-    )
+    clock = None if t is None else arrivals.clock(t, floats)
+    carry, estimate = next_carry(model, carry, clock, *row)
     if t is not None and not is_traced((t, estimate)):
         estimate = with_fields(estimate, t=np.float64(t))
     return Stream(carry), estimate

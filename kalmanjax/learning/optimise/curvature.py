@@ -95,22 +95,15 @@ def tangled_groups(ridges: Matrix, least: float) -> list[list[int]]:
 
 @dataclasses.dataclass(frozen=True)
 class Curvature:
-    """The Hessian of the entries that are off their bounds, as eigenvalues of its scaled form.
-
-    Attributes:
-        scale: Each entry's standard error, were the others known.
-        pinned: The entries that the loss presses against a bound.
-        inert: The entries that show no curvature at all.
-        ridge: The eigenvalues that cannot be told from zero.
-    """
+    """The Hessian of the entries that are off their bounds, as eigenvalues of its scaled form."""
 
     point: Point
-    scale: Vector
-    pinned: Mask
-    inert: Mask
+    scale: Vector  # Each entry's standard error, were the others known.
+    pinned: Mask  # The entries that the loss presses against a bound.
+    inert: Mask  # The entries that show no curvature at all.
     values: Vector
     vectors: Matrix
-    ridge: Mask
+    ridge: Mask  # The eigenvalues that cannot be told from zero.
 
     @property
     def downhill(self) -> Vector | None:
@@ -147,10 +140,7 @@ class Curvature:
             matrix = roots[:, None] * self.vectors.T
             target = -self.vectors.T @ (point.gradient[rest] * scale) / roots
             room = 1 - tol.AT_BOUND
-            box = (
-                room * (objective.lower[rest] - x) / scale,
-                room * (objective.upper[rest] - x) / scale,
-            )
+            box = [room * (end[rest] - x) / scale for end in (objective.lower, objective.upper)]
             scaled = self.vectors @ (target / roots)
             if np.any((scaled < box[0]) | (scaled > box[1])):
                 # Imported here, since that takes as long as the search of a small fit.
@@ -184,14 +174,12 @@ def examine(objective: HostObjective, point: Point, guess: Vector) -> Curvature:
     scale = reach if is_exact else np.minimum(reach, 1e3 * scale)
     distance, inward = nearest_bound(objective.bounds, point.x)
     pressure = inward * point.gradient * scale
-    pinned = (distance < np.minimum(0.01, pressure) * scale) & (
-        pressure > tol.CURVATURE_STEP() ** 2
-    )
+    pinned = distance < np.minimum(0.01, pressure) * scale
+    pinned &= pressure > tol.CURVATURE_STEP() ** 2
     scaled = (hessian * scale[:, None] * scale[None])[np.ix_(~pinned, ~pinned)]
     values, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0))
-    found = Curvature(
-        point, scale, pinned, inert, values, vectors, np.abs(values) < tol.SUSPECT_CURVATURE
-    )
+    suspects = np.abs(values) < tol.SUSPECT_CURVATURE
+    found = Curvature(point, scale, pinned, inert, values, vectors, suspects)
     if is_exact:
         return dataclasses.replace(found, ridge=values < max(tol.RIDGE, 10 * tol.EXACT_FIT()))
     ridge = [

@@ -105,19 +105,16 @@ class Following(NamedTuple):
         def named(vector: Vector) -> dict[str, Vector]:
             return dict(zip(names, np.split(vector, cuts), strict=True))
 
-        frame = jax.device_put(
-            (objective.bounds, chart.unit, objective.base, np.flatnonzero(objective.free))
-        )
+        places = np.flatnonzero(objective.free)
+        frame = jax.device_put((objective.bounds, chart.unit, objective.base, places))
         z, idle = chart.origin, 0
         # Through NumPy, so that weak types do not make the second step compile again.
         state = jax.tree.map(_strongly_typed, optimizer.init(jax.device_put(named(z))))
         for taken in range(steps):
             gradient = named(chart.gradient(point))
             update, state = _update(optimizer, state, named(z), point.loss, gradient, pure, frame)
-            step, last = (
-                np.concatenate([np.asarray(update[name], np.float64) for name in names]),
-                point,
-            )
+            step = np.concatenate([np.asarray(update[name], np.float64) for name in names])
+            last = point
             for _ in range(30):
                 if (point := chart(z + step)).ok:
                     break
@@ -126,9 +123,8 @@ class Following(NamedTuple):
                 return best, taken + 1
             z, best = z + step, point if point.loss < best.loss else best
             # A step of length zero may be a warm-up, or a gradient that is being accumulated.
-            idle = (
-                idle + (1 if step.any() else 0.1) if abs(last.loss - point.loss) < tolerance else 0
-            )
+            is_idle = abs(last.loss - point.loss) < tolerance
+            idle = idle + (1 if step.any() else 0.1) if is_idle else 0
             if idle >= 20:
                 return best, taken + 1
         return best, steps

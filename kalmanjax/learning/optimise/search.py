@@ -17,20 +17,14 @@ Descent = Callable[[Chart, Point, int, float], tuple[Point, int]]
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    """Where a search ended.
-
-    Attributes:
-        verdict: `converged`, `unfinished`, `stalled`, `saddle`, `wandered`, `rough` or
-            `interrupted`.
-        gain: What a Newton step still promises.
-        runaways: The entries that have no finite optimum.
-    """
+    """Where a search ended."""
 
     point: Point
+    # `converged`, `unfinished`, `stalled`, `saddle`, `wandered`, `rough` or `interrupted`.
     verdict: str
     local: Curvature | None = None
-    gain: float = np.nan
-    runaways: tuple[int, ...] = ()
+    gain: float = np.nan  # What a Newton step still promises.
+    runaways: tuple[int, ...] = ()  # The entries that have no finite optimum.
 
 
 def first_sizes(objective: HostObjective, point: Point, weights: Mask) -> Vector:
@@ -53,10 +47,7 @@ def polish(objective: HostObjective, local: Curvature) -> Curvature:
             if gain < tol.CONVERGED() ** 3:
                 break
             # Near the end the loss is too coarse to judge a step, but its gradient is not.
-            slack = (
-                objective.noise(point.loss) + tol.CONVERGED() if gain < 10 * tol.CONVERGED() else 0
-            )
-            slack = max(slack, objective.noise(point.loss))
+            slack = objective.noise(point.loss) + tol.CONVERGED() * (gain < 10 * tol.CONVERGED())
             trials = (objective(point.x + part * step) for part in (1, 0.5, 0.1, 0.01))
             trial = next((p for p in trials if p.loss < point.loss + slack), None)
             if trial is None:
@@ -81,9 +72,8 @@ def _lifted(objective: HostObjective, local: Curvature, which: Mask, distance: f
     """The point with some entries moved off their bounds, by so many standard errors."""
     point = local.point
     lift = np.minimum(distance * local.scale, (objective.upper - objective.lower) / 4)
-    lifted = objective(
-        point.x + np.where(which, nearest_bound(objective.bounds, point.x)[1] * lift, 0)
-    )
+    inward = nearest_bound(objective.bounds, point.x)[1]
+    lifted = objective(point.x + np.where(which, inward * lift, 0))
     return lifted if lifted.ok else point
 
 
@@ -139,9 +129,8 @@ class Search:
     def _descend(self, point: Point, size: Vector) -> Point:
         # A fresh look at the curvature helps L-BFGS more than further steps with a poor scale.
         steps = min(self.steps, 100 + 10 * len(size)) if self.is_helped else self.steps
-        point, taken = self.descend(
-            Chart(self.objective, point.x, size), point, steps, tol.CONVERGED()
-        )
+        chart = Chart(self.objective, point.x, size)
+        point, taken = self.descend(chart, point, steps, tol.CONVERGED())
         self.steps -= taken
         return point
 
@@ -154,9 +143,8 @@ class Search:
                 if is_rough(chart, point):
                     helped = self.is_helped and self.steps > 0
                     return Outcome(simplex(chart, point, self.steps) if helped else point, "rough")
-            local = examine(
-                objective, point, np.minimum(size, objective.slope(point.x) + size / 1e3)
-            )
+            guess = np.minimum(size, objective.slope(point.x) + size / 1e3)
+            local = examine(objective, point, guess)
             if local.newton(objective, point)[1] < 1 or (self.is_helped and self.steps > 0):
                 local = polish(objective, local)
             point, size = local.point, local.scale

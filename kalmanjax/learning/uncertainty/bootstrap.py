@@ -50,10 +50,8 @@ class Bootstrap(Printable):
         head = f"{100 * self.level:g}% bootstrap intervals from {len(self.samples)} data sets"
         lines = [head, "", *table([("", "lower", "upper", "std. error", ""), *cells])]
         if self.failed:
-            lines += [
-                "",
-                f"{self.failed} more failed. Without them the intervals may be too narrow.",
-            ]
+            warning = "Without them the intervals may be too narrow."
+            lines += ["", f"{self.failed} more failed. {warning}"]
         return text(lines)
 
 
@@ -85,9 +83,8 @@ def _censor(record: Record) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
         return lambda y: (y, None)
     limits = np.array([[-np.inf], [np.inf]]).repeat(data.y.shape[-1], axis=1)
     for side, column in np.ndindex(limits.shape):
-        seen = np.asarray(data.y)[..., column][
-            np.asarray(data.censored)[..., column] == 2 * side - 1
-        ]
+        is_beyond = np.asarray(data.censored)[..., column] == 2 * side - 1
+        seen = np.asarray(data.y)[..., column][is_beyond]
         seen = np.unique(seen[~np.isnan(seen)])
         if len(seen) > 1:
             raise ValueError(
@@ -123,9 +120,8 @@ def bootstrap(
         return simulate(model, data.t, key=key, u=u, params=data.params, throw=False)[1].y
 
     def refit(key: PRNGKeyArray) -> np.ndarray | None:
-        y = np.reshape(
-            list(map(draw, models, series, jax.random.split(key, len(series)))), missing.shape
-        )
+        keys = jax.random.split(key, len(series))
+        y = np.reshape(list(map(draw, models, series, keys)), missing.shape)
         if not np.all(np.isfinite(y) | missing):
             return None
         y, flags = censor(np.where(missing, np.nan, y).astype(objective.data.y.dtype))
@@ -148,12 +144,5 @@ def bootstrap(
     lower, upper, stderr = (
         found.arranged(np.where(free, x, np.nan)) for x in _statistics(samples, level)
     )
-    return Bootstrap(
-        tuple(found.labels[free]),
-        samples[:, free],
-        lower,
-        upper,
-        stderr,
-        level,
-        len(ends) - len(samples),
-    )
+    names, failed = tuple(found.labels[free]), len(ends) - len(samples)
+    return Bootstrap(names, samples[:, free], lower, upper, stderr, level, failed)

@@ -15,19 +15,14 @@ _MOST_STEPS = 500
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """A converged search. A saved fit has none.
-
-    Attributes:
-        x: The optimum, with its `loss`.
-        scale: Each entry's standard error, were the others known.
-    """
+    """A converged search. A saved fit has none."""
 
     objective: Objective
     series: tuple[Data, ...]
     descend: Descent
-    x: Vector
+    x: Vector  # The optimum, with its `loss`.
     loss: float
-    scale: Vector
+    scale: Vector  # Each entry's standard error, were the others known.
 
     def search(self, objective: Objective, x: Vector, free: Mask) -> tuple[Vector, Outcome]:
         """The optimum of `objective` over the `free` entries, from `x`, and how it was reached."""

@@ -65,9 +65,8 @@ def _rows(model: Described) -> list[tuple[str, str]]:
         steps = "adaptive" if dynamics.steps is None else f"steps={dynamics.steps}"
         kind += f"   ({type(dynamics.solver).__name__}, {steps})"
         kind += "" if dynamics.jump is None else f", jump: {_value(dynamics.jump)}"
-    per = (
-        " per unit time" if isinstance(dynamics, ODE) and dynamics.noise == "rate" else " per step"
-    )
+    is_rate = isinstance(dynamics, ODE) and dynamics.noise == "rate"
+    per = " per unit time" if is_rate else " per step"
     rows = [
         ("states", named(model.states, model.state_names)),
         ("log_states", listing(model.log_states)),
@@ -99,11 +98,9 @@ def _value(value: Any) -> str:
     if eqx.is_array(value):
         if value.size > _MOST_ENTRIES:
             return f"array of shape {value.shape}"
-        return (
-            f"[{', '.join(map(_value, np.asarray(value)))}]"
-            if value.ndim
-            else f"{value.item():.6g}"
-        )
+        if value.ndim:
+            return f"[{', '.join(map(_value, np.asarray(value)))}]"
+        return f"{value.item():.6g}"
     if callable(value) and hasattr(value, "__name__"):
         return value.__name__
     size = sum(leaf.size for leaf in jax.tree.leaves(value) if eqx.is_array(leaf))

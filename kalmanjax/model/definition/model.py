@@ -18,7 +18,7 @@ from ..distributions.gaussian import (
 from ..distributions.parameters import Constraint, Param, held_parameter
 from ..dynamics.kinds import ODE, Discrete
 from ..functions import Function, Linear, NonAdditive, Params, held_function
-from ..leaves import as_float, hold, release, unknown_name, with_fields
+from ..leaves import as_float, hold, release, released, unknown_name, with_fields
 from ..spaces.space import Angle
 from ..spaces.states import States, check_point
 from .describe import as_html, describe
@@ -83,6 +83,11 @@ class Model(eqx.Module):
     inputs: Names | None = eqx.field(static=True)
     _periodic: tuple[tuple[str, float], ...] = eqx.field(static=True)
     log_states: Names = eqx.field(static=True)
+    observation = released("_observation")
+    Q = released("_Q")
+    R = released("_R")
+    cross_cov = released("_cross_cov")
+    prior = released("_prior")
 
     def __init__(
         self,
@@ -102,24 +107,10 @@ class Model(eqx.Module):
         coloured: Coloured | Sequence[Coloured] = (),
         cross_cov: Any = None,
     ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        given["params"] = {} if params is None else params
         self._params, self.constraints, self.param_names = {}, {}, ()
-        fields = self._changed_fields(
-            dynamics=dynamics,
-            observation=observation,
-            Q=Q,
-            R=R,
-            prior=prior,
-            params={} if params is None else params,
-            states=states,
-            outputs=outputs,
-            inputs=inputs,
-            periodic=periodic,
-            log_states=log_states,
-            family=family,
-            coloured=coloured,
-            cross_cov=cross_cov,
-        )
-        for name, value in fields.items():
+        for name, value in self._changed_fields(**given).items():
             setattr(self, name, value)
         self._check_sizes()
 
@@ -128,26 +119,6 @@ class Model(eqx.Module):
 
     def _repr_html_(self) -> str:
         return as_html(describe(self))
-
-    @property
-    def observation(self) -> Function:
-        return release(self._observation)
-
-    @property
-    def Q(self) -> Any:
-        return release(self._Q)
-
-    @property
-    def R(self) -> Any:
-        return release(self._R)
-
-    @property
-    def cross_cov(self) -> Any:
-        return release(self._cross_cov)
-
-    @property
-    def prior(self) -> Gaussian | Callable[[Params], Gaussian]:
-        return release(self._prior)
 
     @property
     def params(self) -> Params:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..functions import Params
-from .settings import held_setting, setting_at
+from .parameters import held_setting, setting_at
 
 
 class Coloured(eqx.Module):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from ... import tolerances as tol
 from ..functions import Params, check_arguments
 from ..leaves import as_choice, hold, release, with_fields
-from .settings import held_setting, setting_at
+from .parameters import held_setting, setting_at
 from .tails import log_beta_tail
 
 # Above this mean JAX's float32 Poisson sampler loses accuracy, and a rounded Gaussian is better.

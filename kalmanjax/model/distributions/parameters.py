@@ -1,4 +1,4 @@
-"""Parameters, their bounds and their priors."""
+"""Parameters with their bounds and priors, and settings that may be read from them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ...linalg import log_density
 from ...runtime import is_traced
-from ..leaves import as_float, as_numbers, hold, release
+from ..functions import Params, check_arguments
+from ..leaves import as_float, as_number, as_numbers, hold, is_within, release, released
 from ..spaces.space import Bounds
 from .gaussian import Gaussian
 
@@ -21,10 +22,7 @@ class Constraint(eqx.Module):
 
     bounds: Bounds
     _prior: PyTree
-
-    @property
-    def prior(self) -> Gaussian | Callable[[Array], Array] | None:
-        return release(self._prior)
+    prior = released("_prior")
 
     def log_prior(self, value: Array) -> Float[Array, ""]:
         """The log density of the prior at `value`, or zero without one."""
@@ -119,3 +117,30 @@ def held_parameter(value: Any, name: str, *, integers: bool = True) -> PyTree:
     if not is_traced(value) and np.any(np.isnan(as_numbers(value, name))):
         raise ValueError(f"{name} must not be NaN, but got {value}")
     return as_float(value, name)
+
+
+def held_setting(
+    value: Any, name: str, least: float = 0, most: float = np.inf, ends: str = "()"
+) -> PyTree:
+    """A number in the range, as for `as_number`, the name of a parameter, or a function of `p`."""
+    if isinstance(value, Param):
+        raise TypeError(f"to fit {name}, put the kj.Param in the model's params and give its name")
+    if callable(value):
+        check_arguments(value, name, "p")
+    is_read = callable(value) or isinstance(value, str)
+    return hold(value) if is_read else as_number(value, name, least, most, ends)
+
+
+def setting_at(
+    held: PyTree, p: Params, name: str, least: float = 0, most: float = np.inf, ends: str = "()"
+) -> Float[Array, ""]:
+    """The value of a `held_setting`, or NaN if it is outside the range."""
+    value = release(held)
+    try:
+        value = p[value] if isinstance(value, str) else value(p) if callable(value) else value
+    except KeyError as error:
+        raise ValueError(f"{name} reads p[{error}], but params has {list(p)}") from error
+    value = jnp.asarray(value, float)
+    if value.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {value.shape}")
+    return jnp.where(is_within(value, least, most, ends), value, jnp.nan)

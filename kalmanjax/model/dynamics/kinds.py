@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ...runtime import is_traced
 from ..functions import Function, NonAdditive, held_function
-from ..leaves import as_choice, as_count, as_float, hold, release, with_fields
+from ..leaves import as_choice, as_count, as_float, hold, released, with_fields
 from .runge_kutta import error_order
 
 
@@ -21,17 +21,10 @@ class Discrete(eqx.Module):
     """
 
     _f: PyTree
+    f, jump = released("_f"), None
 
     def __init__(self, f: Function) -> None:
         self._f = held_function(f, "Discrete's f")
-
-    @property
-    def f(self) -> Function:
-        return release(self._f)
-
-    @property
-    def jump(self) -> None:
-        return None
 
 
 def _tolerance(value: Any, name: str, most_axes: int) -> Array | None:
@@ -71,6 +64,8 @@ class ODE(eqx.Module):
     noise: str = eqx.field(static=True)
     hold: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    f = released("_f")
+    jump = released("_jump")
 
     def __init__(
         self,
@@ -105,14 +100,6 @@ class ODE(eqx.Module):
                 f"{type(self.solver).__name__} estimates no error, so it cannot adapt its steps: "
                 "give steps=, or use a solver such as diffrax.Tsit5()"
             )
-
-    @property
-    def f(self) -> Function:
-        return release(self._f)
-
-    @property
-    def jump(self) -> Function | None:
-        return release(self._jump)
 
 
 def with_functions(dynamics: Discrete | ODE, f: Function, jump: Function | None) -> Discrete | ODE:

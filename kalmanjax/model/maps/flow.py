@@ -10,18 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...linalg import (
-    Covariance,
-    Diagonal,
-    Factor,
-    dense,
-    factorise,
-    matmul,
-    value_and_jacobian,
-    variances,
-)
+from ...linalg import factorise, matmul, value_and_jacobian
 from ...linalg.arithmetic import UNROLLED_ROWS
 from ...linalg.exponential import MAX_DOUBLINGS, discretise
+from ...linalg.factor import Covariance, Diagonal, Factor, dense, variances
 from ...runtime import depends_on, differentiable_loops
 from ..data import Step
 from ..dynamics.diffusion import follow_path, sample_path

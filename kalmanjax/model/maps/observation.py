@@ -12,19 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...linalg import (
-    Covariance,
-    Diagonal,
-    Factor,
-    add,
-    condition,
-    dense,
-    divide,
-    log_density,
-    matmul,
-    variances,
-)
+from ...linalg import condition, divide, log_density, matmul
 from ...linalg.derivative import derivatives
+from ...linalg.factor import Covariance, Diagonal, Factor, add, dense, variances
 from ..distributions.families import Counts, Family, StudentT
 from ..distributions.tails import truncated
 from ..functions import Function, NonAdditive, rewired
@@ -76,12 +66,9 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GeneralObservation(Observation):
-    """Outputs of which some follow a `Family`, or may be censored.
+    """Outputs of which some follow a `Family`, or may be censored."""
 
-    Attributes:
-        families: A function of `(t, x, u, p)` that gives the groups, if there are any.
-    """
-
+    # A function of `(t, x, u, p)` that gives the groups, if there are any.
     families: Function | None = None
 
     def groups(self, x: Float[Array, " n"]) -> tuple[Group, ...]:
@@ -161,11 +148,7 @@ class GeneralObservation(Observation):
         infinite = jnp.isinf(spread)
         finite = jnp.where(infinite, 0, spread)
         centre = linear.value + jnp.where(logged, jnp.diagonal(finite) / 2, 0)
-        value, slope = jax.jvp(
-            lambda at: self.by_family(mean, lambda f, one: f.unlinked(one), at, at),
-            (centre,),
-            (jnp.ones_like(centre),),
-        )
+        value, slope, _ = derivatives(lambda z: self.by_family(mean, Family.unlinked, z, z), centre)
         slope, both = jnp.where(logged, value, slope), np.outer(logged, logged)
         natural = jnp.outer(slope, slope) * jnp.where(both, jnp.expm1(finite * both), finite)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...linalg import Factor, Spread, dense, matmul, safe_sqrt, variances
-from ..leaves import unknown_name
+from ..leaves import check_level, unknown_name
 from .space import Line, Space, slope_of
 
 Shape = tuple[int, ...]
@@ -46,17 +46,12 @@ class Product:
     """A point has `size` entries, and a tangent `dim`. Methods take any leading axes.
 
     A `Line` is held by its coordinate, and any other space, called curved, by its own point.
-
-    Attributes:
-        names: One for each entry of a point.
-        tangent_names: One for each entry of a tangent.
-        keys: One for each block, if the user gave them.
     """
 
     blocks: tuple[Block, ...]
-    names: tuple[str, ...]
-    tangent_names: tuple[str, ...]
-    keys: tuple[str, ...] | None = None
+    names: tuple[str, ...]  # One for each entry of a point.
+    tangent_names: tuple[str, ...]  # One for each entry of a tangent.
+    keys: tuple[str, ...] | None = None  # One for each block, if the user gave them.
 
     @staticmethod
     def of_lines(names: tuple[str, ...], spaces: Mapping[str, Line] | None = None) -> "Product":
@@ -269,7 +264,6 @@ class Product:
 
 def gaussian_interval(z: Array, std: Array, level: float, constrain: Callable) -> tuple[Any, Any]:
     """The central interval of a Gaussian coordinate, in the user's units."""
-    if isinstance(level, int | float) and not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level}")
+    check_level(level)
     reach = ndtri(jnp.asarray((1 + level) / 2, z.dtype)) * std
     return constrain(z - reach), constrain(z + reach)

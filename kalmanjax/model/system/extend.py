@@ -23,19 +23,15 @@ class Extension(NamedTuple):
 
     The system feels them as parameters, or as terms `to_states @ s` and `to_outputs @ s` that are
     added to its dynamics and its outputs.
-
-    Attributes:
-        prior: From the parameters, the mean and covariance of `s`.
-        noise: Likewise, the covariance of its noise.
-        own: Likewise, its coefficients. By default it is a random walk.
-        params: From `s`, the parameters that it stands for.
     """
 
     space: Product
+    # From the parameters, the mean and covariance of `s`.
     prior: Callable[[Params], tuple[Array, Covariance]]
-    noise: Callable[[Params], Covariance]
+    noise: Callable[[Params], Covariance]  # Likewise, the covariance of its noise.
+    # Likewise, its coefficients. By default it is a random walk.
     own: Callable[[Params], Array] | None = None
-    params: Callable[[Array], Params] | None = None
+    params: Callable[[Array], Params] | None = None  # From `s`, the parameters that it stands for.
     to_states: Float[Array, "n k"] | None = None
     to_outputs: Float[Array, "m k"] | None = None
 
@@ -63,11 +59,8 @@ def extend(system: System, added: Extension) -> System:
 
         if isinstance(g, NonAdditive):
             return NonAdditive(function, (g.size or system.n_states) + (k if own else 0))
-        return (
-            _linear(g, n, k, effect, own)
-            if isinstance(g, Linear) and added.params is None
-            else function
-        )
+        stays_linear = isinstance(g, Linear) and added.params is None
+        return _linear(g, n, k, effect, own) if stays_linear else function
 
     still = added.own or (lambda p: jnp.full(k, float(not is_ode)))
     f = extended(dynamics.f, added.to_states, jnp.add if is_ode else system.space.plus, still)
@@ -86,7 +79,7 @@ def extend(system: System, added: Extension) -> System:
     )
 
 
-def _linear(g: Linear, n: int, k: int, effect: Any, own: Callable | None) -> Linear:
+def _linear(g: Any, n: int, k: int, effect: Any, own: Callable | None) -> Linear:
     """The same extension in matrices: `[[A, effect], [0, diag(own)]]` and `[[B], [0]]`."""
 
     def matrices(t: Array, u: Array, p: Params) -> tuple[Array, Array]:

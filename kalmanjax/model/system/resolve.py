@@ -37,8 +37,6 @@ def resolve(
 
     Call this while tracing. It raises on every mismatch of shape or name.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a kj.Model, but got {type(model).__name__}")
     model = in_current_precision(model)
     params = model.params | in_current_precision(series_params or {})
     space = state_space(model, params)

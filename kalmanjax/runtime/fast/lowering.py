@@ -11,19 +11,14 @@ from jax import lax
 from jax.interpreters import mlir
 
 from ...linalg.arithmetic import exact_product_p
-from ...linalg.serial import condition_serially_p
+from ...linalg.conditioning import condition_serially_p
 from ...linalg.triangle import orthogonalise_p
 from . import native
-from .programs import Mapped, Program, Sizes, batched, evaluate, one_by_one, rewrite, side_by_side
+from .programs import Mapped, Program, Sizes, rewrite, run_in_turn, run_vectorised
 from .safety import Safety, has_large_factor, is_small, safety
 from .substitutes import for_kernel, spell_out
 
 _Function = Callable[..., list[Any]]
-
-
-def run_vectorised(*operands: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any) -> Any:
-    """The ordinary path."""
-    return batched(partial(evaluate, program), sizes, mapped, side_by_side)(*operands)
 
 
 def lower_ordinarily(context: Any, *operands: Any, **params: Any) -> Any:
@@ -56,8 +51,9 @@ def _kernel(
     context: Any, *, program: Program, sizes: Sizes, mapped: Mapped, nested: bool, **_: Any
 ) -> _Function | None:
     """The program as one kernel, or None if it must run the ordinary way."""
+    in_turn = partial(run_in_turn, program=program, sizes=sizes, mapped=mapped)
     if nested:
-        return batched(partial(evaluate, program), sizes, mapped, one_by_one)
+        return in_turn
     if not (_runs_here_on_one_device(context) and any(map(_has_data, context.avals_in))):
         return None
     if has_large_factor(program):  # A derivative may have one where the loop itself has none.
@@ -71,7 +67,7 @@ def _kernel(
     verdict = safety(program)
     if verdict is Safety.UNSAFE:
         return None
-    kernel = _marked(batched(partial(evaluate, program), sizes, mapped, one_by_one))
+    kernel = _marked(partial(in_turn, program=program))
     return kernel if verdict is Safety.SAFE or _compiles(kernel, context.avals_in) else None
 
 

@@ -16,19 +16,9 @@ from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import batching, mlir
 from jax.interpreters.ad import Zero
 
-from .lowering import lower_for_cpu, lower_ordinarily, run_vectorised
-from .programs import (
-    Mapped,
-    Program,
-    Sizes,
-    evaluate,
-    lowered,
-    merge,
-    passed_through,
-    prune,
-    reached_by,
-    trace,
-)
+from . import programs
+from .lowering import lower_for_cpu, lower_ordinarily
+from .programs import Mapped, Program, Sizes, evaluate, merge, prune, run_vectorised, trace
 
 kernel_p = Primitive("single_kernel")
 kernel_p.multiple_results = True
@@ -90,19 +80,13 @@ def _batch(axis: Any, values: Sequence[Any], dims: Sequence[int | None], **param
         run = partial(run_vectorised, **params)
         outputs = jax.vmap(run, in_axes=tuple(dims), spmd_axis_name=axis.spmd_name)(*values)
         return outputs, [0] * len(outputs)
-    pairs = zip(values, dims, strict=True)
-    values = [x if dim is None else jnp.moveaxis(x, dim, 0) for x, dim in pairs]
-    levels = zip(dims, params["mapped"], strict=True)
-    params["mapped"] = tuple((dim is not None, *inner) for dim, inner in levels)
-    params["sizes"] = (axis.size, *params["sizes"])
-    outputs = kernel_p.bind(*values, **params)
-    return outputs, [0] * len(outputs)
+    return programs.bind_batch(kernel_p, values, dims, **params)
 
 
 def _expand(*values: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any) -> list[Any]:
     if any(each.is_high for each in (*program.in_avals, *program.out_avals)):
         return run_vectorised(*values, program=program, sizes=sizes, mapped=mapped)
-    program, captured = partial_eval.separate_consts(lowered(program))
+    program, captured = partial_eval.separate_consts(programs.lowered(program))
     return call(program, [*shared(captured, sizes), *map(Operand, values, mapped)], sizes)
 
 
@@ -183,14 +167,14 @@ def _linearize(
 
     # A residual that is an operand is neither copied nor repeated for every run.
     operands = [*shared(captured, sizes), *map(Operand, primals, mapped)]
-    sources = [None] * count + passed_through(forward)[count:]
+    sources = [None] * count + programs.passed_through(forward)[count:]
     computed = [source is None for source in sources]
     results = _per_run(call(forward, operands, sizes, wanted=computed), sizes)
     results = merge(computed, results, (None if i is None else operands[i] for i in sources))
     outputs = [result.value for result in results[:count]]
     residuals = [*shared(constants, sizes), *results[count:]]
 
-    moving = reached_by(linear, [False] * len(residuals) + [True] * sum(active))
+    moving = programs.reached_by(linear, [False] * len(residuals) + [True] * sum(active))
     residuals_mapped = [residual.mapped for residual in residuals]
     zeros = _zero_tangents(outputs)
 

@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax._src.interpreters import partial_eval
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
@@ -134,8 +135,26 @@ def side_by_side(function: Callable, size: int, flags: list[bool], *operands: An
 
 def one_by_one(function: Callable, size: int, flags: list[bool], *operands: Any) -> list[Any]:
     def run(_: None, slices: list[Any]) -> tuple[None, list[Any]]:
-        own = iter(slices)
-        pairs = zip(operands, flags, strict=True)
-        return None, function(*(next(own) if flag else shared for shared, flag in pairs))
+        return None, function(*merge(flags, slices, operands))
 
     return lax.scan(run, None, list(compress(operands, flags)), length=size)[1]
+
+
+def run_vectorised(*operands: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any) -> Any:
+    """The ordinary path."""
+    return batched(partial(evaluate, program), sizes, mapped, side_by_side)(*operands)
+
+
+def run_in_turn(*operands: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any) -> Any:
+    """The same with a loop for each batch, which machine code vectorises itself."""
+    return batched(partial(evaluate, program), sizes, mapped, one_by_one)(*operands)
+
+
+def bind_batch(primitive: Any, values: Sequence[Any], dims: Sequence[Any], **params: Any) -> Any:
+    """The rule for `vmap` of a primitive that only records it, in `sizes` and `mapped`."""
+    size = next(x.shape[dim] for x, dim in zip(values, dims, strict=True) if dim is not None)
+    values = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(values, dims, strict=True)]
+    levels = zip(dims, params.pop("mapped"), strict=True)
+    mapped = tuple((dim is not None, *inner) for dim, inner in levels)
+    outputs = primitive.bind(*values, mapped=mapped, sizes=(size, *params.pop("sizes")), **params)
+    return outputs, [0] * len(outputs)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.testing import assert_allclose
 
-from kalmanjax.filters.jackknife.statistics import summarise
+from kalmanjax.filters.jackknife.resampling import summarise
 from kalmanjax.filters.jackknife.subsets import draw_subsets
 from kalmanjax.linalg import dense
 

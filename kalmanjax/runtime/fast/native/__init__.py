@@ -9,12 +9,3 @@ ten times as long to compile such a graph, and repeats most of its work when it 
 from .link import IS_POSSIBLE
 from .routines import condition_serially, exact_product, orthogonalise
 from .stages import compiled, without_jax
-
-__all__ = [
-    "IS_POSSIBLE",
-    "compiled",
-    "condition_serially",
-    "exact_product",
-    "orthogonalise",
-    "without_jax",
-]

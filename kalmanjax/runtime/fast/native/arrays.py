@@ -14,14 +14,8 @@ Entries = np.ndarray
 # Entries, or a term that stands for a whole array.
 Value = Any
 
-_REDUCTIONS = {
-    "reduce_sum": "add",
-    "reduce_prod": "mul",
-    "reduce_max": "max",
-    "reduce_min": "min",
-    "reduce_and": "and",
-    "reduce_or": "or",
-}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+_REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 _RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 
 

@@ -38,23 +38,17 @@ class Branches:
 
 @dataclasses.dataclass
 class Loop:
-    """The details of a `loop`. Its results are its carry, and then the arrays that it stacks.
+    """The details of a `loop`. Its results are its carry, and then the arrays that it stacks."""
 
-    Attributes:
-        carry: A placeholder for each entry, which goes from `first` to `last` in the first step.
-        test: For a `while` loop, whether to take a step.
-        counter: For a scan, the placeholder of the row's number.
-        stacks: The entries of a row of each stacked array.
-    """
-
+    # A placeholder for each entry, which goes from `first` to `last` in the first step.
     carry: list[Node]
     first: list[Term]
     last: list[Term]
-    test: Term | None = None
-    counter: Node | None = None
+    test: Term | None = None  # For a `while` loop, whether to take a step.
+    counter: Node | None = None  # For a scan, the placeholder of the row's number.
     length: int = 0
     reverse: bool = False
-    stacks: Sequence[list[Term]] = ()
+    stacks: Sequence[list[Term]] = ()  # The entries of a row of each stacked array.
     kept: Sequence[int] = ()
     kept_stacks: Sequence[int] = ()
     functions: Sequence[Function] = ()

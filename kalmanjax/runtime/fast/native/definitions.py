@@ -13,8 +13,7 @@ from jax._src.pallas.utils import erf_inv_lowering_helper
 from jax.extend.core import JaxprEqn
 
 from ....linalg.triangle import in_two_attempts
-from ...jacobian import in_turn
-from ..programs import Mapped, Program, Sizes, batched, evaluate, lowered, one_by_one
+from ..programs import Program, lowered, run_in_turn
 from ..substitutes import OPAQUE, factorisation
 
 
@@ -27,12 +26,6 @@ def definition(equation: JaxprEqn) -> Program | None:
     if function is None:
         return None
     return lowered(jax.make_jaxpr(functools.partial(function, **equation.params))(*types))
-
-
-def _runs_in_turn(
-    *operands: Array, program: Program, sizes: Sizes, mapped: Mapped, **_: Any
-) -> Any:
-    return batched(functools.partial(evaluate, program), sizes, mapped, one_by_one)(*operands)
 
 
 def _integer_pow(x: Array, *, y: int) -> Array:
@@ -93,10 +86,8 @@ def _threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> list[Array]:
     for i in range(5):
         for turn in (17, 29, 16, 24) if i % 2 else (13, 15, 26, 6):
             x0 = lax.add(x0, x1)
-            left, right = (
-                lax.shift_left(x1, word(turn)),
-                lax.shift_right_logical(x1, word(32 - turn)),
-            )
+            left = lax.shift_left(x1, word(turn))
+            right = lax.shift_right_logical(x1, word(32 - turn))
             x1 = lax.bitwise_xor(x0, lax.bitwise_or(left, right))
         x0, x1 = x0 + keys[(i + 1) % 3], x1 + keys[(i + 2) % 3] + word(i + 1)
     return [x0, x1]
@@ -142,7 +133,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "empty2": lambda *, dtype, **_: jnp.zeros((), dtype),
     "erf_inv": erf_inv_lowering_helper,
     "fmuladd": lambda x, y, z, **_: x * y + z,
-    "forward_jacobian": in_turn,
+    "forward_jacobian": run_in_turn,
     "integer_pow": _integer_pow,
     "iota_2x32_shape": _counters,
     "le_to": functools.partial(_in_total_order, jnp.less_equal),
@@ -157,7 +148,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x, **_: 1 / lax.sqrt(x),
     "select_if_vmap": lambda condition, x, y: x,
     "sign": _sign,
-    "single_kernel": _runs_in_turn,
+    "single_kernel": run_in_turn,
     "square": lambda x: x * x,
     "threefry2x32": _threefry,
     "unvmap_all": jnp.all,

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..programs import Mapped, Sizes
-from .blocks import Blocks, Code
+from .blocks import Blocks, Code, Memory, lane_numbers
 from .control import Branches, Loop
 from .graph import INDEX, Function, Node, Term, Unsuitable, identity
 from .instructions import BOOL, INT64, Assembly, Register, constant
-from .memory import Memory, lane_numbers
 
 LANES = 8
 _ALIGNMENT = 64

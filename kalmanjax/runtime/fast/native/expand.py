@@ -25,15 +25,8 @@ _CALLS = ("closed_call", "custom_jvp_call", "eval_jaxpr", "jit", "remat2")
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
 # Machine code is made for one device, so shardings say nothing.
 _SHARDINGS = ("reshard", "sharding_constraint")
-_UNCHANGED = (
-    "copy",
-    "with_derivative_of",
-    "name",
-    "nonbatchable",
-    "random_clone",
-    "stop_gradient",
-    *_SHARDINGS,
-)
+_ANNOTATIONS = ("name", "nonbatchable", "stop_gradient", "with_derivative_of")
+_UNCHANGED = ("copy", "random_clone", *_ANNOTATIONS, *_SHARDINGS)
 
 
 def expanded(program: Program) -> Function:

@@ -29,12 +29,7 @@ def storage(like: Any) -> np.dtype | None:
 
 
 class Node:
-    """A scalar or a whole array, made by the operation `name` with the settings `details`.
-
-    Attributes:
-        depth: How many of the enclosing loops it varies with.
-        order: Greater than that of its arguments.
-    """
+    """A scalar or a whole array, made by the operation `name` with the settings `details`."""
 
     __slots__ = ("arguments", "depth", "details", "dtype", "name", "order", "shape")
     name: str
@@ -42,8 +37,8 @@ class Node:
     arguments: Sequence[Term]
     dtype: Any
     shape: tuple[int, ...]
-    depth: int
-    order: int
+    depth: int  # How many of the enclosing loops it varies with.
+    order: int  # Greater than that of its arguments.
 
 
 def identity(term: Term) -> Hashable:

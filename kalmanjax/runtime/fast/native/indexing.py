@@ -118,14 +118,8 @@ def write(graph: Graph, name: str, operands: list[Entries], params: Any) -> Entr
         pairs = zip(
             numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True
         )
-        places = _windows(
-            graph,
-            target.shape,
-            operands[1],
-            numbers.scatter_dims_to_operand_dims,
-            dict(pairs),
-            sizes,
-        )
+        indexed = numbers.scatter_dims_to_operand_dims
+        places = _windows(graph, target.shape, operands[1], indexed, dict(pairs), sizes)
         drops = params["mode"] != lax.GatherScatterMode.CLIP
     result = target.flatten()
     for (place, is_inside), update in zip(places, updates.flat, strict=True):
@@ -134,11 +128,8 @@ def write(graph: Graph, name: str, operands: list[Entries], params: Any) -> Entr
             hit = scalar(graph, "eq", [first, INDEX(i - offset)], bool)
             hit = scalar(graph, "and", [hit, is_inside]) if drops else hit
             new = scalar(graph, "add", [result[i], update]) if name == "scatter-add" else update
-            result[i] = (
-                scalar(graph, "select_n", [hit, result[i], new])
-                if _may_be(first, i - offset)
-                else result[i]
-            )
+            if _may_be(first, i - offset):
+                result[i] = scalar(graph, "select_n", [hit, result[i], new])
     return result.reshape(target.shape)
 
 

@@ -30,15 +30,8 @@ C_FUNCTIONS = tuple(
     "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log "  # noqa: SIM905
     "log1p log2 nextafter pow sin sinh tan tanh".split()
 )
-_OWN_RULE = (
-    "abs",
-    "bitcast_convert_type",
-    "convert_element_type",
-    "is_finite",
-    "neg",
-    "not",
-    "select_n",
-)
+_CONVERSIONS = ("bitcast_convert_type", "convert_element_type")
+_OWN_RULE = (*_CONVERSIONS, "abs", "is_finite", "neg", "not", "select_n")
 OPERATIONS = frozenset(
     (*_ARITHMETIC, *_COMPARISONS, *_EXTREMES, *_INTRINSICS, *C_FUNCTIONS, *_OWN_RULE)
 )

@@ -10,8 +10,8 @@ from jax import Array
 
 from ..... import tolerances as tol
 from .. import link
+from ..blocks import Memory
 from ..instructions import BOOL, Register, constant
-from ..memory import Memory
 from .rows import Rows, as_register
 
 # Rows are finished in blocks of about this size, which stay in the fastest cache.

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from .. import link
+from ..blocks import Memory
 from ..instructions import Register
-from ..memory import Memory
 from .rows import Rows, as_register
 
 _LANES = 8
