@@ -14,6 +14,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 
+import kalmanjax as kj
+
 jax.config.update("jax_enable_x64", True)
 # Tracing makes millions of objects, and the default collects far too often for that.
 gc.set_threshold(200_000, 10, 100)
@@ -28,6 +30,13 @@ def measurements():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set KALMANJAX_DATA to the folder of real measurements")
     return Path(folder)
+
+
+@pytest.fixture(params=[True, False], ids=["fast", "ordinary"])
+def both_paths(request):
+    """Holds the compiler and XLA each to an oracle, and not only to one another."""
+    with kj.fast_path(request.param):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

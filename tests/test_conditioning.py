@@ -6,6 +6,8 @@ import pytest
 import kalmanjax as kj
 from benchmarks import conditioning
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 # Bounds on the errors of the means and covariances, in standard deviations, and of the likelihood.
 BOUNDS = {
     # Standard deviations 1e9 apart leave a square-root filter about 1e9 roundings of 1e-16.

@@ -1,6 +1,7 @@
-"""The table of capabilities is current, and a seeded sample of its cells still works."""
+"""The table of capabilities is current, no cell is lost, and a seeded sample of them runs."""
 
 import inspect
+import json
 import random
 
 import pytest
@@ -9,6 +10,7 @@ import kalmanjax as kj
 from benchmarks.grid import cells, page, problems
 from benchmarks.grid.methods import METHODS
 from benchmarks.grid.record import MODELS, OK, Record
+from tests.release.recorded import FOLDER
 
 RECORD, STALE = Record.load(), "run python -m benchmarks.grid"
 RUNS = random.Random(0).sample(
@@ -28,16 +30,34 @@ def test_the_page_is_current_and_no_run_failed():
     assert set(RECORD.runs.values()) == {OK}
 
 
-@pytest.mark.parametrize(("dynamics", "feature"), random.Random(0).sample(MODELS, 12))
+def refused(record, name):
+    return {key for keys in record.refusals[name].values() for key in keys.split("; ")}
+
+
+@pytest.mark.parametrize(("dynamics", "feature"), MODELS)
 def test_refused_models(dynamics, feature):
-    refused = {name for name in METHODS if RECORD.refusal(name, dynamics, feature)}
-    assert set(cells.model_refusals(METHODS, dynamics, [feature])) == refused, STALE
+    expected = {name for name in METHODS if RECORD.refusal(name, dynamics, feature)}
+    assert set(cells.model_refusals(METHODS, dynamics, [feature])) == expected, STALE
 
 
-@pytest.mark.parametrize("name", random.Random(0).sample(list(METHODS), 5))
+@pytest.mark.parametrize("name", METHODS)
 def test_refused_verbs(name):
     for verb in cells.VERBS:
         assert bool(cells.verb_refusal(name, verb)) == bool(RECORD.refusal(name, verb)), STALE
+
+
+def lost_cells(record):
+    """What the release took and `record` refuses. Making the table again cannot hide these."""
+    released = json.loads((FOLDER / "refusals.json").read_text(encoding="utf-8"))
+    keys = set(released.pop("all cells").split("; "))
+    lost = {name: refused(record, name) & keys - set(x.split("; ")) for name, x in released.items()}
+    return {name: each for name, each in lost.items() if each}
+
+
+def test_no_released_cell_is_lost():
+    assert lost_cells(RECORD) == {}
+    worse = Record(RECORD.refusals | {"EKF": {"It refuses.": "smooth"}})
+    assert lost_cells(worse) == {"EKF": {"smooth"}}
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,9 @@ class Estimator(eqx.Module):
 
         A method that must see the whole record overrides this. Streaming never calls it.
         """
-        system, method = task.outermost(system, self)
+        # A user's method that was written for version 0.1 sees the record through this hook.
+        own = getattr(self, "for_record", lambda *_: self)(system, task.rows)
+        system, method = task.outermost(system, own)
 
         def record(*at: Any) -> tuple[Any, Any]:
             return at[2].state if task.smoothing else None, task.record(*at)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from .. import tolerances as tol
 from ..core import Estimator
 from ..core.loop import subkey
 from ..core.trees import stacked
@@ -107,11 +108,11 @@ class Objective:
 
     def model(self, z: Float[Array, " size"], series: int = 0) -> Model:
         """The model with the values of `z`: with `per_series`, those of this series by number."""
-        return self.at(self.unknowns.entries(self._place(z)), series)[0]
+        return self._given_at(z, series)[0]
 
     def method(self, z: Float[Array, " size"], series: int = 0) -> Estimator:
         """The filter likewise, if any of its own variances are free."""
-        return self.at(self.unknowns.entries(self._place(z)), series)[1]
+        return self._given_at(z, series)[1]
 
     def log_jacobian(self, z: Float[Array, " size"]) -> Float[Array, ""]:
         """`log |d values / d z|`. The posterior's log density in `z` is this less `o(z)`."""
@@ -127,7 +128,8 @@ class Objective:
     def minimise(self, z: Float[Array, " size"] | None = None) -> tuple[Array, Bool[Array, ""]]:
         """The minimum that a search from `z`, or `start`, reaches, and whether it converged.
 
-        It is one compiled loop. Unlike `fit`, it explains nothing, and tries no other start.
+        It is one compiled loop. Unlike `fit`, it tries no other start, and takes a loss that only
+        levels off far away for a minimum.
         """
         return _minimise(self, self._checked(self.start if z is None else z))
 
@@ -161,6 +163,12 @@ class Objective:
     def _place(self, z: Any) -> Float[Array, " all"]:
         values = self._free_bounds.constrain(self._checked(z))
         return jnp.asarray(self.base, float).at[np.flatnonzero(self.free)].set(values)
+
+    def _given_at(self, z: Any, series: Any) -> tuple[Model, Any]:
+        count = len(self.data.y) if self.data.y.ndim > 2 else 1
+        if not is_traced(series) and series not in range(count):
+            raise ValueError(f"series must count from 0 among the {count} series, not {series!r}")
+        return self.at(self.unknowns.entries(self._place(z)), series)
 
     def with_data(self, **fields: Any) -> Self:
         """The same objective of other measurements, which compiles nothing again."""
@@ -251,4 +259,7 @@ def _minimise(objective: Objective, z: Array) -> tuple[Array, Bool[Array, ""]]:
     has_bound = jnp.isfinite(objective.bounds.lower) | jnp.isfinite(objective.bounds.upper)
     is_weight = objective.unknowns.each(lambda block: block.is_network)
     plain = (has_bound | is_weight)[objective.free] | (z == 0)
-    return minimise(objective, z, jnp.where(plain, 1, jnp.abs(z)))
+    z, converged = minimise(objective, z, jnp.where(plain, 1, jnp.abs(z)))
+    # A loss without a minimum looks flat once a value's distance from its bound underflows.
+    is_lost = has_bound[objective.free] & (jnp.abs(z) > -np.log(tol.ROOT_OF_TINY()))
+    return z, converged & ~jnp.any(is_lost)

@@ -36,7 +36,7 @@ def refuse_traced(arguments: Any, name: str) -> None:
     if is_traced(arguments):
         raise TypeError(
             f"kj.{name} drives a loop of its own, so it cannot run under jit, vmap or grad: "
-            "transform kj.log_likelihood or kj.objective instead"
+            "transform kj.objective or kj.log_likelihood instead"
         )
 
 

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import kalmanjax as kj
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 METHODS = [kj.KF(), kj.EKF(), kj.UKF(0.5, 2, 1), kj.CKF()]
 each_method = pytest.mark.parametrize("method", METHODS, ids=lambda m: type(m).__name__)
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import kalmanjax as kj
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 NAN = np.nan
 METHODS = {"KF": kj.KF(), "EKF": kj.EKF(), "UKF": kj.UKF(), "CKF": kj.CKF()}
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import kalmanjax as kj
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 NAN, KEY = np.nan, jax.random.key(0)
 KNOWN = {"a": kj.RandomWalk(variance=0.0, Q=0.0)}
 # Each is exact on a linear model, or tends to be.

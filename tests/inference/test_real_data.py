@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import kalmanjax as kj
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 
 def table(path):
     return np.genfromtxt(path, delimiter=",", names=True)

@@ -1,4 +1,4 @@
-"""Every method and verb gives the numbers that the release gave, and its manual's code still runs."""
+"""Every method and verb gives the numbers that the release gave, and its manual still runs."""
 
 import pytest
 

@@ -53,7 +53,6 @@ def rolled(values):
     return np.stack([np.roll(values, shift) for shift in range(RUNS)])
 
 
-@pytest.mark.slow
 def test_functions_of_floats_at_their_edges():
     unary = (
         "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 "
@@ -81,7 +80,6 @@ def test_functions_of_floats_at_their_edges():
     check(function, np.tile(EDGES, (RUNS, 1)), rolled(EDGES))
 
 
-@pytest.mark.slow
 def test_integers_where_the_processor_would_trap():
     names = (
         "add sub mul div rem max min lt ge bitwise_and bitwise_or bitwise_xor shift_left "

@@ -111,7 +111,15 @@ def of_vector(function: Any, name: str, space: Product, result: Callable | None 
 
     def flat(g: Callable[..., Any], t: Array, x: Array, *rest: Any) -> Any:
         blocks = unpacked(space, x)
-        value = g(t, blocks, *rest)
+        try:
+            value = g(t, blocks, *rest)
+        except (KeyError, TypeError) as error:
+            if space.keys is None or isinstance(error, jax.errors.JAXTypeError):
+                raise
+            has = f"x is a dict of the blocks {list(space.keys)}, and params has {list(rest[1])}"
+            if isinstance(error, KeyError):
+                raise ValueError(f"{name} reads {error}, but {has}") from error
+            raise TypeError(f"{name} fails: {error}. Note that {has}.") from error
         if value is blocks and name == "observation":
             return x
         value = _as_arrays(value, name)

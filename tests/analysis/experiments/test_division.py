@@ -191,6 +191,6 @@ def test_version_1_is_read_and_a_later_one_refused(tmp_path):
     assert tally.arrays()["each/0/rmse"].tolist() == [[1.0, 4.0, 9.0]]
     assert tally.arrays()["mean/0/time.rmse"].tolist() == [[4.0, 5.0]]
     manifest = folder / "experiment.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 2'))
+    manifest.write_text(manifest.read_text().replace('"version": 1', '"version": 3'))
     with pytest.raises(ValueError, match="upgrade"):
         Checkpoint(folder, {"key": "sample"})

@@ -171,7 +171,7 @@ def test_log_states_angles_tracked_parameters_and_own_scores():
 
 
 class Centred(kj.Estimator):
-    """A user's method: random, with no covariance or likelihood, and seeing the whole record."""
+    """A user's method: random, with no covariance or likelihood, and with the hook of 0.1."""
 
     gain: float
     limit: float = np.inf

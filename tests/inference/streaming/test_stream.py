@@ -126,7 +126,7 @@ def test_a_file_for_something_else_is_refused(tmp_path):
     with pytest.raises(ValueError, match="does not fit"):
         kj.resume(SAMPLE, WALK.replace(prior=kj.Gaussian([0.0, 0], 1.0)))
     with zipfile.ZipFile(tmp_path / "later", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "kalmanjax stream", "version": 2}))
+        archive.writestr("header.json", json.dumps({"format": "kalmanjax stream", "version": 3}))
     with pytest.raises(ValueError, match="upgrade"):
         kj.resume(tmp_path / "later", WALK)
 
