@@ -43,7 +43,7 @@ def test_all_is_tracked_and_tuned(method):
     assert method.with_tunables(values).tunables() == values
     assert kj.objective(MODEL, DATA, method).names == ("c", "Q", "R")
     assert set(jax.eval_shape(lambda: kj.filter(MODEL, DATA, method)).params) == {"a", "b"}
-    with pytest.raises(ValueError, match="with_tunables names 'c.Q'"):
+    with pytest.raises(ValueError, match=r"with_tunables names 'c\.Q'"):
         method.with_tunables({"c.Q": 1.0})
 
 
