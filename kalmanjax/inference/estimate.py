@@ -89,10 +89,8 @@ class Estimate(eqx.Module):
         """The estimate of each block of a `States`, or else of each state, by name."""
         if "states" in self.extras:
             return self.extras["states"]
-        space, scalar = self._space, Block(Line(), (), ())
-        each = ((scalar, slice(i, i + 1), slice(i, i + 1)) for i in range(space.size))
-        pairs = zip(space.keys or space.names, space.spans() if space.keys else each, strict=True)
-        return {name: StateEstimate(self, *span) for name, span in pairs}
+        names = self._space.keys or self._space.names
+        return {name: StateEstimate(self, place) for place, name in enumerate(names)}
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -188,14 +186,25 @@ class Estimate(eqx.Module):
         return pd.DataFrame(np.column_stack(columns), index=index, columns=pd.Index(names))
 
 
-class StateEstimate:
+class StateEstimate(eqx.Module):
     """One block of an `Estimate`: `mean` has the block's shape, and `std` its tangent's."""
 
-    def __init__(self, whole: Estimate, block: Block, at: slice, along: slice) -> None:
-        self._whole, self._block, self._at, self._along = whole, block, at, along
+    _whole: Estimate
+    _place: int = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return f"Estimate of a block: mean of shape {self.mean.shape}, std, cov and interval(level)"
+
+    @property
+    def _span(self) -> tuple[Block, slice, slice]:
+        space, entry = self._whole._space, slice(self._place, self._place + 1)
+        return (
+            [*space.spans()][self._place] if space.keys else (Block(Line(), (), ()), entry, entry)
+        )
 
     def _point(self, entries: Array) -> Array:
-        return entries[..., self._at].reshape(entries.shape[:-1] + self._block.shape)
+        block, at, _ = self._span
+        return entries[..., at].reshape(entries.shape[:-1] + block.shape)
 
     @property
     def mean(self) -> Array:
@@ -203,12 +212,12 @@ class StateEstimate:
 
     @property
     def std(self) -> Array:
-        std = self._whole.std
-        return std[..., self._along].reshape(std.shape[:-1] + self._block.tangent)
+        (block, _, along), std = self._span, self._whole.std
+        return std[..., along].reshape(std.shape[:-1] + block.tangent)
 
     @property
     def cov(self) -> Array:
-        return self._whole.cov[..., self._along, self._along]
+        return self._whole.cov[..., self._span[2], self._span[2]]
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         lower, upper = self._whole.interval(level)

@@ -136,8 +136,10 @@ def test_results_by_block(data):
 
 def test_a_batch_and_a_stream_keep_their_blocks(data, tmp_path):
     whole = kj.filter(NAMED, data).states["place"].mean
-    batch = jax.vmap(lambda y: kj.filter(NAMED, kj.Data(y, T)))(jnp.stack([data.y, data.y + 1]))
-    assert_allclose(batch.states["place"].mean[0], whole, rtol=1e-9)
+    batch = jax.vmap(lambda y: kj.filter(NAMED, kj.Data(y, T)).states)(
+        jnp.stack([data.y, data.y + 1])
+    )
+    assert_allclose(batch["place"].mean[0], whole, rtol=1e-9)
     stream = kj.start(NAMED)
     for row in range(4):
         stream.save(tmp_path / "stream")

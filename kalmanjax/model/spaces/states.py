@@ -68,7 +68,8 @@ def by_block(keys: Iterable[str], value: Any, what: str) -> list[Any]:
     """The entries of the dict `value`, which must have exactly these keys, in their order."""
     keys = list(keys)
     if not isinstance(value, Mapping):
-        raise TypeError(f"{what} must be a dict with the blocks {keys}, not {type(value).__name__}")
+        kind = "an array" if hasattr(value, "shape") else type(value).__name__
+        raise TypeError(f"{what} must be a dict with the blocks {keys}, not {kind}")
     for key in value.keys() - set(keys):
         raise unknown_name(key, keys, what)
     if missing := [key for key in keys if key not in value]:
