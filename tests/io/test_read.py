@@ -11,8 +11,8 @@ from kalmanjax.io.read import read_data
 from kalmanjax.model import Discrete, Gaussian, Model
 
 
-def test_importing_loads_no_pandas():
-    code = "import sys, kalmanjax.io.read, kalmanjax.io.write; sys.exit('pandas' in sys.modules)"
+def test_only_tables_load_pandas():
+    code = "import sys; from kalmanjax import filter, fit, step; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

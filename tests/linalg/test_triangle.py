@@ -7,15 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
-from kalmanjax.linalg import (
-    Diagonal,
-    Factor,
-    condition,
-    condition_triangle,
-    dense,
-    exact_matmul,
-    triangularise,
-)
+from kalmanjax.linalg import Diagonal, Factor, condition, dense, exact_matmul, triangularise
+from kalmanjax.linalg.conditioning import condition_triangle
 
 
 def family(size, singular):

@@ -238,7 +238,7 @@ def test_a_users_method_on_a_grid_with_failures():
 
 
 def test_a_large_grid_goes_in_blocks_and_leaves_the_truth_alone(monkeypatch):
-    monkeypatch.setattr(engine, "runs_per_call", lambda *_: 16)
+    monkeypatch.setattr(engine.chunks, "runs_per_call", lambda *_: 16)
     grid = {"Q": [0.1, 1.0, 3.0], "R": [0.5, 1.0, 2.0]}
     table = kj.monte_carlo(
         WALK, T, [kj.KF()], runs=50, key=KEY, grid=grid, bound=False
