@@ -49,6 +49,7 @@ nav:
   - Start:
       - tutorial.md
       - models.md
+      - odes.md
       - conventions.md
       - data-files.md
       - command-line.md

@@ -74,6 +74,7 @@ from .model import ODE as ODE
 from .model import Data as Data
 from .model import Discrete as Discrete
 from .model import EstimationError as EstimationError
+from .model import Event as Event
 from .model import Gaussian as Gaussian
 from .model import Linear as Linear
 from .model import Model as Model
@@ -88,6 +89,7 @@ from .model.distributions.families import LogDensity as LogDensity
 from .model.distributions.families import NegativeBinomial as NegativeBinomial
 from .model.distributions.families import Poisson as Poisson
 from .model.distributions.families import StudentT as StudentT
+from .model.dynamics.rosenbrock import Rosenbrock as Rosenbrock
 from .model.dynamics.runge_kutta import RK4 as RK4
 from .model.spaces.space import Angle as Angle
 from .model.spaces.space import Positive as Positive

@@ -51,8 +51,13 @@ RETRACTION = 1e-2  # `minus` undoes `plus`
 
 # ODEs.
 ODE_RTOL = _by_precision(1e-7, 1e-5)  # The default error of a step
-FADED = _of(eps=0.5)  # A state that has decayed this much is not followed to relative accuracy
-FIRST_STEP = 1e-4  # An entry that starts at zero has no scale to judge by until this share of a gap
+LEEWAY = (
+    16.0  # Gathered noise, or a tangent that only probes, needs a digit less than the state itself
+)
+FADED = _of(eps=0.5)  # A spread this far below its state is not followed to relative accuracy
+INSTANT = _of(4)  # The share of a gap that its time cannot resolve
+BRIEF = _of(eps=2 / 3)  # In this share of a gap, a path crosses the rounding of a switch's level
+IMPLICIT_ROUNDING = 16.0  # An implicit step's error estimate takes up this much more rounding
 STAGE_SHARE = 0.03  # The share of a step's tolerance that an implicit stage may use
 STAGE_ROUNDING = _of(eps=0.6)  # The least that it is allowed
 

@@ -25,7 +25,7 @@ def is_available(peer):
     return python_of(peer) is not None
 
 
-def print_work(name, work, figures):
+def print_work(name, work, figures, earlier):
     """A line for each peer, the fastest first. Only it and C have a target."""
 
     def time(of):
@@ -35,7 +35,11 @@ def print_work(name, work, figures):
 
     ours = figures[OURS]
     peers = sorted(figures.keys() - {OURS}, key=lambda peer: (peer == "C", figures[peer].best))
-    if not peers:
+    if work.passes in earlier:
+        ratio, most = ours.best / earlier[work.passes].best, f"at most {number(work.target)}"
+        alone = verdict(ratio <= work.target), f"{ours.first:.1f}", f"{ours.peak:.0f}"
+        row(name, time(ours), f"times {work.passes}", "", number(ratio), most, *alone)
+    elif not peers:
         alone = f"{ours.first:.1f}", f"{ours.peak:.0f}"
         row(name, time(ours), "none", "", "", work.target, "", *alone)
     for peer in peers:
@@ -62,7 +66,7 @@ def compare(works, run):
         *("Work", "kalmanjax, ns per row", "Peer", "Peer, ns per row", "Ratio", "Target", ""),
         *("First call, s: ours / peer", "Peak MB: ours / peer"),
     )
-    errors, first_calls = [], {}
+    errors, first_calls, earlier = [], {}, {}
     for name, work in works.items():
         try:
             figures = run(work, [OURS, *(peer for peer in work.peers if peer in peers)])
@@ -70,7 +74,8 @@ def compare(works, run):
             row(name, *[""] * 5, "**error**", "", "")
             errors.append(f"{name}: {error}")
             continue
-        print_work(name, work, figures)
+        print_work(name, work, figures, earlier)
+        earlier[name] = figures[OURS]
         if "dynamax" in figures and work.task != "fit":
             first_calls[name] = figures["dynamax"].first / figures[OURS].first
     if first_calls:

@@ -20,6 +20,7 @@ PEERS = {
     "filterpy": ("common", ["filterpy==2.0.0"]),
     "cd-dynamax": ("cd-dynamax", ["cd-dynamax==0.5.0", *_JAX]),
     "cd-dynamax-adaptive": ("cd-dynamax", ["cd-dynamax==0.5.0", *_JAX]),
+    "libroadrunner": ("roadrunner", ["libroadrunner==2.12.0", "antimony==3.3.0"]),
     "dapper": ("dapper", ["dapper==1.7.1"]),
     "dapper-loop": ("dapper", ["dapper==1.7.1"]),
     "particles": ("particles", ["particles==0.4"]),

@@ -93,7 +93,7 @@ def check(work, truth, name, result, ours):
     for index, (theirs, mine) in enumerate(zip(result, ours, strict=True)):
         if theirs.shape != mine.shape:
             raise BenchmarkError(f"{name} gave shape {theirs.shape}, and {OURS} {mine.shape}")
-        difference = np.max(np.abs(theirs - mine)) / np.max(np.abs(mine))
+        difference = np.max(np.abs(theirs - mine)) / (np.max(np.abs(mine)) or 1)
         if not difference <= work.tolerance:
             raise BenchmarkError(
                 f"{name} and {OURS} differ in output {index} by {difference:.2g} of its size, "

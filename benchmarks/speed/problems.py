@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from . import stiff
+
 ROOT = Path(__file__).resolve().parents[2]
 LONGEST_SIMULATION = 20_000
 
@@ -96,6 +98,7 @@ def pelts(_):
 
 
 PROBLEMS = {make.__name__: make for make in (lorenz63, lorenz96, sakov, linear, pelts)}
+PROBLEMS |= stiff.PROBLEMS
 
 
 def problem_of(work):
@@ -110,6 +113,8 @@ def data_of(work):
     if work.problem == "pelts":
         table = np.loadtxt(ROOT / "kalmanjax/catalog/data/pelts.csv", delimiter=",", skiprows=1)
         return None, np.log(table[:, 1:])
+    if work.problem in stiff.PROBLEMS:
+        return None, problem_of(work).data()
     problem, generator = problem_of(work), np.random.default_rng(1)
 
     def noise(variances):

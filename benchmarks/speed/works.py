@@ -11,6 +11,9 @@ class Work:
         target: The least ratio of the fastest peer's time to ours.
         size: The problem's states, or a linear problem's outputs.
         dynamics: `"map"` is one RK4 step. `"adaptive"` and `"fixed"` are ODEs, with Q as a rate.
+            `"stiff"` is an ODE with a known start.
+        passes: For a gradient without a peer, the work that gives its value alone. The target is
+            then the greatest ratio of the two times.
         tolerance: The greatest relative difference between two contenders' results, or for a
             random filter between their errors. dynamax's added 1e-9 rules out a much smaller one.
     """
@@ -27,10 +30,12 @@ class Work:
     inflation: float = 1.0
     dynamics: str = "map"
     tolerance: float = 1e-6
+    passes: str = ""
 
 
 _ONE_STEP = Work(peers=("cd-dynamax",), rows=5_000, dynamics="fixed", tolerance=1e-4, target=20)
-_ADAPTIVE = replace(_ONE_STEP, peers=("cd-dynamax", "cd-dynamax-adaptive"), dynamics="adaptive")
+_ADAPTIVE = replace(_ONE_STEP, peers=("cd-dynamax-adaptive",), dynamics="adaptive")
+_STIFF = Work("robertson", peers=("diffrax",), rows=16, dynamics="stiff", tolerance=1e-7)
 _ENSEMBLE = Work("sakov", "means", size=40, rows=1_000, target=10, tolerance=0.2)
 _DAPPER = ("dapper", "dapper-loop")
 
@@ -44,8 +49,17 @@ WORKS = {
     "l63-batch": Work(rows=500, runs=1_024, target=5),
     "ode-adaptive": _ADAPTIVE,
     "ode-one-step": _ONE_STEP,
-    "ode-adaptive-gradient": replace(_ADAPTIVE, task="gradient", target=8),
+    "ode-adaptive-gradient": replace(_ADAPTIVE, task="gradient", target=12),
     "ode-one-step-gradient": replace(_ONE_STEP, task="gradient", target=8),
+    "boehm": replace(_STIFF, problem="boehm", peers=("libroadrunner",), target=2),
+    "boehm-gradient": replace(
+        _STIFF, problem="boehm", task="gradient", peers=(), passes="boehm", target=10
+    ),
+    "robertson": replace(_STIFF, target=20),
+    "robertson-noise": replace(_STIFF, problem="noisy_robertson", target=4),
+    "stiff-least-squares": Work(
+        "cascade", "fit", peers=("scipy",), rows=31, dynamics="stiff", tolerance=1e-4
+    ),
     "linear": Work("linear", method="KF", size=2, peers=("statsmodels", "dynamax"), target=4),
     "l96-6": Work("lorenz96", size=6, rows=5_000, target=3),
     "l96-12": Work("lorenz96", size=12, rows=2_000, target=1.5),

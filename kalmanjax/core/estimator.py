@@ -13,6 +13,7 @@ from ..linalg import all_finite
 from ..model import Model, Row, Step, System
 from ..model.leaves import unknown_name
 from ..runtime.capacity import check_results
+from ..runtime.jacobian import is_solution
 from ..runtime.kernel import in_one_kernel
 from .loop import Result, Task, advance, begin, smooth_back, unless_padding
 from .reports import Key, Moments, Predicted, Updated
@@ -75,8 +76,8 @@ class Estimator(eqx.Module):
         step = functools.partial(advance, system, method, task.keys, record)
         step = unless_padding(step, task.length)
         start = begin(system, method, task.keys, taken(task.rows, 0), task.smoothing)
-        # Reverse mode keeps each row's state, and takes the step again for all else.
-        step = jax.checkpoint(step, prevent_cse=False)
+        # Reverse mode keeps each row's state and ODE solution, and computes all else again.
+        step = jax.checkpoint(step, prevent_cse=False, policy=is_solution)
         last, (states, records) = task.scan(step, start, task.rows)
         smoothed = smooth_back(system, method, task, last, states) if task.smoothing else None
         check_results((states, records, smoothed), len(task.rows.t))

@@ -1,27 +1,10 @@
-"""Choose among, stack and index pytrees of arrays. A stack has one more first axis in each."""
+"""Stack and index pytrees of arrays. A stack has one more first axis in each."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, PyTree
-
-_Tree = TypeVar("_Tree")
-
-
-def chosen(condition: Bool[Array, ""], when_true: Any, when_false: Any) -> Any:
-    """One of two pytrees of the same shape."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), when_true, when_false)
-
-
-def only_if(needed: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
-    """`compute()` where it is needed. Unlike with `cond`, a whole batch can skip it."""
-    return lax.cond(
-        eqxi.unvmap_any(needed), lambda: chosen(needed, compute(), otherwise), lambda: otherwise
-    )
+from jaxtyping import Array, PyTree
 
 
 def stacked(trees: list[Any]) -> Any:

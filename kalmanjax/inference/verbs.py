@@ -22,6 +22,7 @@ from .estimate import Estimate
 from .labels import labels_at
 from .refinement import refine
 from .results import at_rows, row_estimate, summed_up, with_moments, with_outputs
+from .shortcuts import confirmed, perhaps_known, without_noise
 
 # Past this many numbers, a gradient keeps the filter's state once in each block of rows.
 _MOST_KEPT_FOR_A_GRADIENT, _BLOCK = 2**22, 32
@@ -46,6 +47,7 @@ def filter(
             is false, the result's `status` only reports it.
     """
     method, key = checked_arguments(model, data, method, key)
+    model = without_noise(model, method)
     check_batch(_filter, model, data, method, key)
     return _finished(_filter(model, data, method, key), data, throw)
 
@@ -74,7 +76,7 @@ def smooth(
     """
     method, key = checked_arguments(model, data, method, key)
     refined = None if at is None else refine(model, data, at)
-    arguments = model, data if refined is None else refined, method, key
+    arguments = without_noise(model, method), data if refined is None else refined, method, key
     check_batch(_smooth, *arguments)
     if refined is None:
         return _finished(_smooth(*arguments), data, throw)
@@ -101,7 +103,7 @@ def forecast(
     `output_std` includes the measurement noise, and `failed_at` counts from the data's first row.
     """
     method, key = checked_arguments(model, data, method, key)
-    future = _future(data, t, u)
+    model, future = without_noise(model, method), _future(data, t, u)
     check_batch(_forecast, model, data, future, method, key)
     estimate = _forecast(model, data, future, method, key)
     if throw:
@@ -120,13 +122,13 @@ def log_likelihood(
     method, key = checked_arguments(model, data, method, key)
     if not method.has_likelihood:
         raise TypeError(f"{type(method).__name__} has no likelihood: use kj.EKF() or kj.UKF()")
-    return _log_likelihood(model, data, method, key)
+    return _log_likelihood(without_noise(model, method), data, perhaps_known(model, method), key)
 
 
 @jax.jit
 def _log_likelihood(model: Model, data: Data, method: Estimator, key: Any) -> Float[Array, ""]:
     def total(scan: Callable = lax.scan) -> Float[Array, ""]:
-        system, ready, task = prepared(model, data, method, key)
+        system, ready, task = prepared(model, data, confirmed(model, data, method), key)
         return ready.run(system, task._replace(scan=scan)).last.total
 
     kept = len(data) * (len(model.state_names) + 2) ** 2

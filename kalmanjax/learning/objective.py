@@ -17,6 +17,7 @@ from ..core.loop import subkey
 from ..core.trees import stacked
 from ..inference import verbs
 from ..inference.arguments import check_model, checked_method
+from ..inference.shortcuts import is_noiseless, is_zero
 from ..model import Data, EstimationError, Model
 from ..model.definition.signature import output_space
 from ..model.leaves import as_float, in_current_precision, with_fields
@@ -78,6 +79,8 @@ class Objective:
     key: PRNGKeyArray | None
     unknowns: Unknowns = dataclasses.field(metadata={"static": True})
     held: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    # Whether `Q`, and the prior's covariance, are held at zero. Tracing would hide that.
+    zeros: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
     # What the series are called. Another name must not compile anything again.
     labels: ClassVar[tuple[Any, ...] | None] = None
 
@@ -92,7 +95,10 @@ class Objective:
         stack = stacked if is_traced(series) else stacked_on_host
         whole = jax.device_put(series[0] if len(series) == 1 else stack(padded))
         held = tuple(np.flatnonzero(~free).tolist())
-        made = cls(start, base, bounds, (model, method), whole, key, unknowns, held)
+        is_fitted = any(block.name == "Q" for block in unknowns.blocks)
+        is_still = is_noiseless(model, method) and not is_fitted
+        zeros = is_still, is_still and not callable(model.prior) and is_zero(model.prior.cov)
+        made = cls(start, base, bounds, (model, method), whole, key, unknowns, held, zeros)
         return with_fields(made, labels=series_labels(data))
 
     def __call__(self, z: Float[Array, " size"]) -> Float[Array, ""]:
@@ -195,6 +201,10 @@ class Objective:
 
         def score(own: Array, data: Data, key: Any) -> Array:
             model, method = self.with_own(own)
+            if self.zeros[0]:
+                model = with_fields(model, _Q=np.zeros(()))
+            if self.zeros[1]:
+                model = with_fields(model, _prior=with_fields(model.prior, cov=np.zeros(())))
             return verbs.log_likelihood(model, data, method, key=key)
 
         log_prior = self._log_prior(self.unknowns.entries(x))

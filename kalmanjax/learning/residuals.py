@@ -11,38 +11,26 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .. import tolerances as tol
-from ..core import Estimator, Key, Moments, Predicted, Report, Updated
+from ..core import Key, Report, Updated
+from ..core.trees import taken
+from ..filters.deterministic import OnePath, Point
 from ..inference.arguments import prepared
 from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
-from ..model import Data, Row, Status, Step, System
+from ..model import Data, Row, Status, System
 from ..model.status import fails, first_failure
-from ..runtime import single_kernel
+from ..runtime import fast_path, single_kernel
 from .objective import Objective
 from .unknowns import Vector
 
 Jacobian = Float[np.ndarray, "observations size"]
 
 
-class NoiseFree(Estimator):
-    """Follows the dynamics from the prior's mean, and lets no measurement move the state."""
+class NoiseFree(OnePath):
+    """Reports the residuals of the noise-free path. Those of other families have variances too."""
 
-    takes_curved_spaces = True
-
-    def check(self, system: System) -> None:
-        """Any model will do: the residuals of other families have their variances too."""
-
-    def init(self, system: System, key: Key) -> Array:
-        return system.prior()[0]
-
-    def predict(self, system: System, state: Array, step: Step, key: Key) -> Predicted:
-        return system.free_transition(step).evaluate(state)
-
-    def moments(self, system: System, state: Array) -> Moments:
-        return Moments(state, None)
-
-    def update(self, system: System, state: Array, row: Row, key: Key) -> Updated:
-        observation = system.observation(row)
-        predicted, noise, seen = observation(state), observation.noise(state), observation.observed
+    def update(self, system: System, state: Point, row: Row, key: Key) -> Updated:
+        observation, x = system.observation(row), state.mean
+        predicted, noise, seen = observation(x), observation.noise(x), observation.observed
         if not isinstance(noise, Diagonal):
             noise = triangularise(noise.only(seen))
 
@@ -79,11 +67,17 @@ def _terms(objective: Objective, x: Array) -> tuple[Array, tuple[Array, Array]]:
     def one(own: Array, data: Data, key: Any) -> tuple[Array, tuple[Array, Array]]:
         def terms(own: Array) -> tuple[Array, tuple[Array, Array]]:
             system, method, task = prepared(objective.with_own(own)[0], data, NoiseFree(), None)
-            last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
+            # In a kernel of its own, the loop would be compiled once more for its values.
+            with fast_path(False):
+                last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
             values = jnp.where(last.status == Status.OK, rows["terms"], jnp.nan)
             return rows["terms"], (values, rows["seen"])
 
-        return single_kernel(lambda: jax.jacfwd(terms, has_aux=True)(own))
+        def along(direction: Array) -> tuple[Array, tuple[Array, Array]]:
+            return single_kernel(lambda: jax.jvp(terms, [own], [direction], has_aux=True)[1:])
+
+        slopes, rest = jax.vmap(along, out_axes=(-1, 0))(jnp.eye(len(own)))
+        return slopes, taken(rest, 0)
 
     return objective.over_series(x, one)
 

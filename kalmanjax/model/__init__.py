@@ -4,6 +4,7 @@ from .data import Data, Row, Step
 from .definition.model import Model
 from .distributions.gaussian import Gaussian
 from .distributions.parameters import Param
+from .dynamics.events import Event
 from .dynamics.kinds import ODE, Discrete
 from .functions import Linear, NonAdditive
 from .maps.base import Linearisation, NoisyMap

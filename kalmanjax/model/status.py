@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     PRECISION_LOST = 14
     OUTSIDE_FAMILY = 15
     GAIN_DIVERGES = 16
+    CHATTERING = 17
+    SWITCH_NOT_LOCATED = 18
 
     @property
     def explanation(self) -> str:
@@ -57,8 +59,20 @@ _EXPLANATIONS = {
         "log_states=, or narrow the prior and Q."
     ),
     Status.SOLVER_OUT_OF_STEPS: (
-        "The ODE solver ran out of steps. If the model is stiff, use "
-        "kj.ODE(f, solver=diffrax.Kvaerno5()); otherwise raise max_steps= or loosen rtol=."
+        "The ODE solver ran out of steps. Raise max_steps=, loosen rtol=, or give an atol= below "
+        "which states do not matter. If the model is stiff and you chose the solver, or it has "
+        "over 128 states, use kj.ODE(f, solver=kj.Rosenbrock())."
+    ),
+    Status.CHATTERING: (
+        "A switch or an event of the ODE fires without end: both sides push the state back onto "
+        "it (a sliding mode), or events pile up, as a ball's bounces do (Zeno behaviour). Smooth "
+        "the switch, as with jnp.tanh, or write the motion that follows into the model. If the "
+        "stops are only many, raise max_steps=."
+    ),
+    Status.SWITCH_NOT_LOCATED: (
+        "A quantity that the ODE compares changes sign without passing through zero, as at a pole "
+        "or at the cut of arctan2, so the switch has no derivative. Compare a continuous "
+        "quantity, or pass switches=False."
     ),
     Status.SOLVER_STALLED: (
         "The ODE solver could not go on: the solution blows up, or leaves the range where the "

@@ -2,4 +2,4 @@
 
 from .jacobian import differentiable_loops
 from .kernel import fast_path, single_kernel
-from .tracing import concrete, depends_on, flat_where_infinite, is_traced
+from .tracing import chosen, concrete, depends_on, flat_where_infinite, is_traced, only_if

@@ -4,18 +4,22 @@ import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..linalg.derivative import of_moving
+
+_Tree = TypeVar("_Tree")
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -63,6 +67,37 @@ def without_derivatives(function: Callable[[], PyTree]) -> PyTree:
 def evaluate(program: Jaxpr, *operands: Array) -> list[Array]:
     """Run a program from `lift` on other operands."""
     return jax.core.eval_jaxpr(program, operands)
+
+
+def evaluate_equation(program: Jaxpr, equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    """Run one equation of `program`."""
+    given = {
+        v: x for v, x in zip(equation.invars, inputs, strict=True) if not isinstance(v, Literal)
+    }
+    alone = program.replace(
+        constvars=[],
+        invars=list(given),
+        outvars=equation.outvars,
+        eqns=[equation],
+        debug_info=program.debug_info.with_unknown_names(),
+    )
+    return jax.core.eval_jaxpr(alone, [], *given.values())
+
+
+def chosen(condition: Bool[Array, ""], when_true: Any, when_false: Any) -> Any:
+    """One of two pytrees of the same shape."""
+
+    def leaf(a: Any, b: Any) -> Any:
+        return jnp.asarray(a) if a is b else jnp.where(condition, a, b)
+
+    return jax.tree.map(leaf, when_true, when_false)
+
+
+def only_if(needed: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _Tree) -> _Tree:
+    """`compute()` where it is needed. Unlike with `cond`, a whole batch can skip it."""
+    return lax.cond(
+        eqxi.unvmap_any(needed), lambda: chosen(needed, compute(), otherwise), lambda: otherwise
+    )
 
 
 def warn(message: str) -> None:

@@ -102,9 +102,9 @@ def test_a_stiff_model_under_an_explicit_solver():
     def fast(t, x, u, p):
         return -1e8 * (x - jnp.cos(t))
 
-    model = kj.Model(kj.ODE(fast), kj.Linear(1.0), 0.0, 1.0, kj.Gaussian(0.0, 1.0))
+    model = kj.Model(kj.ODE(fast, diffrax.Tsit5()), kj.Linear(1.0), 0.0, 1.0, kj.Gaussian(0.0, 1.0))
     data = kj.Data([np.nan] * 3, [0, 1e-7, 1])
-    with pytest.raises(kj.EstimationError, match=r"OUT_OF_STEPS at row 2.*Kvaerno5"):
+    with pytest.raises(kj.EstimationError, match=r"OUT_OF_STEPS at row 2.*Rosenbrock"):
         kj.filter(model, data)
     est = kj.filter(model.replace(dynamics=kj.ODE(fast, solver=diffrax.Kvaerno5())), data)
     assert_allclose(est.mean[:, 0], [0, 1 - np.exp(-10), np.cos(1)], rtol=1e-5)

@@ -36,7 +36,7 @@ def as_bytes(leaf):
 
 
 def test_a_stream_is_named_by_the_format_and_not_by_the_code(tmp_path, monkeypatch):
-    monkeypatch.setitem(files.NAMES, "GaussianState", ("first second third",) * 2)
+    monkeypatch.setitem(files.NAMES, "GaussianState", ("first second third fourth",) * 2)
     kj.start(cases.model("map")).save(tmp_path / "renamed.npz")
     assert "state.second.cross_terms" in np.load(tmp_path / "renamed.npz")
 

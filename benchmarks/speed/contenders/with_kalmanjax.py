@@ -30,7 +30,28 @@ def model_of(work, problem):
     return Model(dynamics, observation, Q=Q, R=problem.R, prior=prior, params=params)
 
 
+def prepare_stiff(work, problem, y):
+    model = Model(
+        kj.ODE(lambda t, x, u, p: problem.field(t, x, p["theta"], jnp)),
+        lambda t, x, u, p: problem.observe(x, jnp),
+        Q=problem.Q,
+        R=problem.R,
+        prior=Gaussian(problem.mean, 0.0),
+        params={"theta": kj.Param(problem.first_guess, lower=0)},
+    )
+    data = Data(y, t=problem.times)
+    if work.task == "fit":
+        return lambda: [kj.least_squares(model, data).values["theta"]]
+
+    def run(theta, Q, R, data):
+        return log_likelihood(model.replace(params={"theta": theta}, R=R), data)
+
+    return compiled(work, problem, run, data)
+
+
 def prepare(work, problem, y):
+    if work.dynamics == "stiff":
+        return prepare_stiff(work, problem, y)
     model = model_of(work, problem)
     settings = {"size": work.members} if work.members else {}
     settings |= {"inflation": work.inflation} if work.inflation != 1 else {}

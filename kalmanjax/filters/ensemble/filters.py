@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
-from ...core.trees import only_if
 from ...linalg import factorise, matmul, solve_unit_lower, triangularise
 from ...linalg.factor import Covariance, Diagonal, Factor, Marginals, Spread, dense, variances
 from ...model import NonAdditive, Observation, Row, Status, Step, System
 from ...model.leaves import as_choice, as_count, as_number, with_fields
 from ...model.maps.base import noise_status
 from ...model.status import fails, first_failure
+from ...runtime import only_if
 from ..sampling import draws
 from ..sampling.members import Members, check_start, checked_members, coloured, first_members
 from ..sampling.motion import moved

@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...core.trees import chosen
 from ...linalg import condition, is_zero, matmul, triangularise
 from ...linalg.derivative import derivatives
 from ...linalg.factor import Diagonal, Factor, add, block_diagonal
@@ -21,6 +20,7 @@ from ...model.distributions.tails import Tilted, truncated
 from ...model.maps.base import noise_status
 from ...model.maps.observation import GeneralObservation, log_evidence
 from ...model.status import Code, fails, first_failure
+from ...runtime import chosen
 from . import kalman
 from .kalman import Measurement, Posterior
 from .quadrature import tilted

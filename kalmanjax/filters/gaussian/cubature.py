@@ -43,7 +43,9 @@ def point_rule(g: NoisyMap, mean: Float[Array, " n"], cov: Factor, unit: PointSe
     bias = bias + jnp.sum(jnp.where(resolved[None], 0, axes.bulges), axis=1)
     jacobian = jnp.where(resolved[None], slopes / std[None], axes.jacobian)
     value, rounding = g.space.plus(axes.points.centre, bias), difference_rounding(cov, 1.0)
-    return Linearisation(value, jacobian, add(*noise), axes.points.status, rounding)
+    return Linearisation(
+        value, jacobian, add(*noise), axes.points.status, rounding, axes.points.memory
+    )
 
 
 class CKF(IterableFilter):

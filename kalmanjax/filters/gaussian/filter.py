@@ -57,15 +57,15 @@ class GaussianFilter(Estimator):
 
     def init(self, system: System, key: Key) -> GaussianState:
         mean, cov = system.prior()
-        return GaussianState(mean, triangularise(cov.factor()))
+        return GaussianState(mean, triangularise(cov.factor()), None, system.first_memory())
 
     def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
-        f = self.linearise(system.transition(step), state.mean, state.cov)
+        f = self.linearise(system.transition(step).resumed(state.solver), state.mean, state.cov)
         predicted = kalman.predict(state, f, prediction_rounding(system.space, f, state.cov))
         return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
 
     def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
-        observation, (mean, cov, _), extras = system.observation(row), state, {}
+        observation, (mean, cov), extras = system.observation(row), state[:2], {}
         if self.update_iterations == 1:
             h = self.linearise(observation.linked(), mean, cov)
             update, measurement = update_for(observation, h, mean, cov)
@@ -88,9 +88,9 @@ class GaussianFilter(Estimator):
         return Moments(state.mean, dense(state.cov))
 
     def init_for_smoothing(self, system: System, key: Key) -> GaussianState:
-        mean, cov, _ = self.init(system, key)
+        mean, cov, _, solver = self.init(system, key)
         none = jnp.zeros_like(cov.weights), jnp.zeros_like(cov.columns)
-        return GaussianState(mean, cov, BackwardKernel(*none, cov))
+        return GaussianState(mean, cov, BackwardKernel(*none, cov), solver)
 
     def smooth_start(self, system: System, state: GaussianState, key: Key) -> Posterior:
         return Posterior.before_data(state.cov)

@@ -20,6 +20,7 @@ from ...linalg import condition, matmul, triangularise, whitened_log_density
 from ...linalg.conditioning import condition_triangle
 from ...linalg.factor import Covariance, Diagonal, Factor, add
 from ...model import Linearisation, Product, Status
+from ...model.dynamics.integrate import Memory
 from ...model.status import Code, fails, first_failure
 from .rounding import Rounding
 
@@ -53,6 +54,7 @@ class GaussianState(NamedTuple):
     mean: Float[Array, " n"]
     cov: Factor
     kernel: BackwardKernel | None = None
+    solver: Memory | None = None  # What an adaptive ODE solver carries from row to row.
 
     def given(self, posterior: Posterior, space: Product | None = None) -> "GaussianState":
         """The state once `z = z+ + L+ z'`: `m + L z+`, and `L L+` along the new coordinates `z'`.
@@ -62,10 +64,10 @@ class GaussianState(NamedTuple):
         step, cov = matmul(self.cov.columns, posterior.mean), posterior.cov.map(self.cov.columns)
         mean, cov = (self.mean + step, cov) if space is None else space.moved(self.mean, step, cov)
         if self.kernel is None:
-            return GaussianState(mean, cov)
+            return self._replace(mean=mean, cov=cov)
         offset, gain, noise = self.kernel
         offset, gain = offset + matmul(gain, posterior.mean), posterior.cov.map(gain).columns
-        return GaussianState(mean, cov, BackwardKernel(offset, gain, noise))
+        return GaussianState(mean, cov, BackwardKernel(offset, gain, noise), self.solver)
 
 
 class Measurement(NamedTuple):
@@ -87,12 +89,13 @@ def predict(
 
     `tolerances` are the variances that count as zero, as in `triangularise`.
     """
+    solver = state.solver and (f.memory or state.solver)
     if state.kernel is None:
         cov = triangularise(add(state.cov.with_columns(f.jacobian), f.noise), tolerances)
-        return GaussianState(f.value, cov)
+        return GaussianState(f.value, cov, None, solver)
     joint = condition(state.cov.coordinates(), f.jacobian, f.noise, tolerances)
     kernel = BackwardKernel(jnp.zeros_like(state.cov.weights), joint.gain, joint.rest)
-    return GaussianState(f.value, joint.output, kernel)
+    return GaussianState(f.value, joint.output, kernel, solver)
 
 
 def update(prior: Posterior, measurement: Measurement) -> tuple[Posterior, Float[Array, ""], Code]:

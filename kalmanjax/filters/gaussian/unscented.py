@@ -87,7 +87,7 @@ def unscented_rule(
     value = g.space.plus(points.centre, average[:, 0] * n / spread)
     status = first_failure(fails(spread <= 0, Status.NEGATIVE_VARIANCE), points.status)
     noise, rounding = add(residual, points.noise), difference_rounding(cov, spread)
-    return Linearisation(value, jacobian, noise, status, rounding)
+    return Linearisation(value, jacobian, noise, status, rounding, points.memory)
 
 
 class UKF(IterableFilter):
@@ -178,4 +178,4 @@ class CDKF(IterableFilter):
         residual = Factor(bulges, jnp.full(cov.size, (spread - 1) / spread**2))
         value = g.space.plus(points.centre, jnp.sum(bulges, axis=1) / spread)
         noise, rounding = add(residual, points.noise), difference_rounding(cov, spread)
-        return Linearisation(value, jacobian, noise, points.status, rounding)
+        return Linearisation(value, jacobian, noise, points.status, rounding, points.memory)

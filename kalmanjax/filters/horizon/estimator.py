@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
-from ...core.trees import chosen, previous, pushed_last, repeated, taken
+from ...core.trees import previous, pushed_last, repeated, taken
 from ...linalg import Factor, dense, matmul, triangularise, with_derivative_of
 from ...model import Row, Status, Step, System
 from ...model.functions import Function
 from ...model.leaves import as_count, with_fields
 from ...model.status import Code, fails, first_failure
+from ...runtime import chosen
 from ..gaussian import kalman
 from ..gaussian.channels import measurement_of
 from ..gaussian.extended import EKF

@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...core.trees import chosen
 from ...linalg import all_finite, divide, matmul, with_derivative_of
 from ...linalg.derivative import of_moving
 from ...model import Status
 from ...model.status import Code, fails, first_failure
+from ...runtime import chosen
 
 Path = Float[Array, "rows n"]
 

@@ -13,13 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
 from ...core.estimator import WholeRecord, cannot_stream
-from ...core.trees import chosen
 from ...core.wrapper import checked_estimator, key_of
 from ...linalg import all_finite, block_diagonal, dense, safe_sqrt, variances
 from ...model import Model, Row, Status, Step, System
 from ...model.leaves import as_count, as_number, with_fields
 from ...model.status import first_failure
-from ...runtime import concrete
+from ...runtime import chosen, concrete
 from ..tracking.augmented import augment
 from ..tracking.joint import Joint
 from ..tracking.parameter_vector import as_parameter_names, check_inside_bounds

@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...core.trees import chosen, taken
+from ...core.trees import taken
 from ...linalg import Factor, dense, factorise, triangularise, value_and_jacobian
 from ...linalg.arithmetic import all_finite, divide, matmul
 from ...model import Row, Status, Step
 from ...model.dynamics.kinds import noise_time
 from ...model.status import Code, fails, first_failure
-from ...runtime import differentiable_loops
+from ...runtime import chosen, differentiable_loops
 from ..gaussian.extended import EKF
 from ..gaussian.kalman import GaussianState
 from .subsets import Curve, Fitted, draw_subsets, fit_subset, reach, undetermined

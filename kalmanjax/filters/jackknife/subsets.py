@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...core.trees import chosen
 from ...linalg import all_finite, matmul, value_and_jacobian, variances
 from ...model import Row, Step, System
+from ...runtime import chosen
 from ..tracking.augmented import Augmented, augment
 from ..tracking.parameter_only import follow_record
 from ..tracking.parameter_vector import ParameterVector

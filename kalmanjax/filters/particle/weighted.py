@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ... import tolerances as tol
 from ...core import Estimator
-from ...core.trees import only_if, taken
+from ...core.trees import taken
 from ...linalg import all_finite
 from ...model import Status, Step, System
 from ...model.leaves import as_choice, as_count, as_number
 from ...model.status import Code, fails
+from ...runtime import only_if
 from ..gaussian.kalman import GaussianState
 from ..sampling.members import Members
 from ..sampling.motion import process_noise, takes_time

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import PyTree
 
 from ...core import Estimator, Key, Moments, Updated, Wrapper
-from ...core.trees import blanked, chosen, pushed_first, repeated, taken
+from ...core.trees import blanked, pushed_first, repeated, taken
 from ...core.wrapper import checked_estimator, key_of
 from ...filters.tracking.augmented import Augmented
 from ...linalg import safe_sqrt, variances
 from ...model import Row, Step, System
 from ...model.leaves import as_count
+from ...runtime import chosen
 
 
 class LagWindow(NamedTuple):

@@ -13,7 +13,7 @@ from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Result, Task, Updated, Wrapper
 from ...core.estimator import WholeRecord, cannot_stream
 from ...core.loop import keys_from
-from ...core.trees import chosen, taken
+from ...core.trees import taken
 from ...filters.gaussian.extended import checked_gaussian_filter
 from ...filters.gaussian.unscented import AdaptiveUKF
 from ...linalg import Factor, add, triangularise, variances
@@ -21,6 +21,7 @@ from ...linalg.arithmetic import divide, exact_matmul, safe_sqrt, solve_unit_low
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
 from ...model.leaves import as_count, as_float, as_number, with_fields
 from ...model.status import fails
+from ...runtime import chosen
 from ..gaussian import kalman
 from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState, Posterior

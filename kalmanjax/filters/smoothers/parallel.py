@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from ... import tolerances as tol
 from ...core import Estimator, Moments, Result, Task, Wrapper
 from ...core.loop import Cursor, advance, begin
-from ...core.trees import blanked, chosen, taken
+from ...core.trees import blanked, taken
 from ...linalg import condition, triangularise, with_derivative_of
 from ...linalg.arithmetic import (
     divide,
@@ -34,6 +34,7 @@ from ...linalg.factor import Covariance, Diagonal, Factor, add
 from ...model import Row, Status, Step, System
 from ...model.leaves import with_fields
 from ...model.status import fails, first_failure
+from ...runtime import chosen
 from ...runtime.capacity import check_results
 from ...runtime.tracing import without_derivatives
 from ..gaussian import kalman

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ...core import Estimator, Key, Predicted, Report, Updated, Wrapper
-from ...core.trees import chosen
 from ...core.wrapper import checked_steerable
 from ...linalg import Covariance, Diagonal, all_finite, dense, matmul
 from ...linalg.derivative import with_slopes
 from ...model import Row, Step, System
 from ...model.leaves import as_choice, as_number
+from ...runtime import chosen
 from .parameter_vector import as_parameter_names
 
 # One row changes a variance by a factor within these, however poor the first guess.

@@ -90,7 +90,10 @@ def next_carry(
 
 def _check_states(system: System, method: Estimator, cursor: Cursor, key: Any) -> None:
     fresh = jax.eval_shape(lambda: begin(system, method, keys_from(key), cursor.row).state)
-    expected, held = ([x.shape for x in jax.tree.leaves(state)] for state in (fresh, cursor.state))
+    expected, held = (
+        [x.shape for name, x in files.named_leaves(state) if not files.is_optional(name)]
+        for state in (fresh, cursor.state)
+    )
     if expected != held:
         raise ValueError(
             "the stream was started for a model with other states or another kind of prior: "

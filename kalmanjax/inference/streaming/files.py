@@ -27,7 +27,8 @@ NAMES = {
     ),
     "Row": ("index t gap u y censored anchor",) * 2,
     "Factor": ("factor variances cross_terms infinite_variances", "columns weights slack diffuse"),
-    "GaussianState": ("mean covariance backward", "mean cov link"),
+    "GaussianState": ("mean covariance backward solver", "mean cov link solver"),
+    "Memory": ("step rate probe",) * 2,
     "BackwardKernel": ("offset gain covariance", "offset gain noise"),
     "EnsembleState": ("members forecast inflation",) * 2,
     "ParticleState": (
@@ -53,7 +54,14 @@ _FIELDS = {"method": str, "precision": str, "inputs": int, "censored": bool, "ke
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, NotImplementedError)
 
 
-def named_leaves(tree: PyTree, version: int, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def is_optional(name: str) -> bool:
+    """What an ODE solver remembers only saves it steps, and depends on the kind of dynamics."""
+    return name.removesuffix(".npy").endswith(("solver.step", "solver.rate"))
+
+
+def named_leaves(
+    tree: PyTree, version: int = VERSION, prefix: str = ""
+) -> Iterator[tuple[str, Any]]:
     """Each array with its dotted name. A state of the user's own keeps the names of its fields."""
     if jax.tree_util.all_leaves([tree]):
         yield prefix[:-1], tree
@@ -101,9 +109,10 @@ def read(path: str | os.PathLike[str], template: Callable[[dict[str, Any]], PyTr
             _check_header(header, path.stat().st_size, unreadable)
             like = template(header)
             expected = _named(like, header["version"])
-            if differing := set(expected) ^ (set(archive.namelist()) - {_HEADER}):
+            held = set(archive.namelist()) - {_HEADER}
+            if differing := [name for name in set(expected) ^ held if not is_optional(name)]:
                 raise _mismatch(f"only one of them has {min(differing)}")
-            arrays = [_read_array(archive, name, array) for name, array in expected.items()]
+            arrays = [_read_array(archive, k, x) if k in held else x for k, x in expected.items()]
     except (*_DAMAGE, json.JSONDecodeError, UnicodeDecodeError) as error:
         raise unreadable(error) from None
     arrays = [jnp.asarray(array) for array in arrays]

@@ -63,8 +63,10 @@ def _rows(model: Described) -> list[tuple[str, str]]:
     kind = f"{type(dynamics).__name__}: {_value(dynamics.f)}"
     if isinstance(dynamics, ODE):
         steps = "adaptive" if dynamics.steps is None else f"steps={dynamics.steps}"
-        kind += f"   ({type(dynamics.solver).__name__}, {steps})"
+        solver = type(dynamics.solver).__name__ + " or Rosenbrock" * dynamics.is_automatic
+        kind += f"   ({solver}, {steps})"
         kind += "" if dynamics.jump is None else f", jump: {_value(dynamics.jump)}"
+        kind += "".join(f", event: {_value(event.then)}" for event in dynamics.events)
     is_rate = isinstance(dynamics, ODE) and dynamics.noise == "rate"
     per = " per unit time" if is_rate else " per step"
     rows = [

@@ -194,6 +194,7 @@ def count_inputs(model: Described) -> int:
     space, params = state_space(model), _Lenient(model.params)
     functions = [sized(model.dynamics.f, model.Q, space.dim), sized(model.observation, model.R, 1)]
     functions += [f for f in (model.dynamics.jump, model.Q, model.R) if callable(f)]
+    functions += [f for each in model.dynamics.events for f in (each.then, each.when) if f]
     for inputs in range(_MOST_UNNAMED_INPUTS + 1):
         with contextlib.suppress(ValueError, TypeError):
             flat = (of_vector(f, "a function", space) for f in functions)

@@ -12,8 +12,12 @@ from ... import tolerances as tol
 from ...linalg import Covariance, divide, safe_sqrt, variances
 from ..spaces.product import Product
 from ..status import Code, Status
-from .integrate import integrate, tolerances_of
+from .bundle import Bundle
+from .control import Control
+from .equation import Equation, Rates, generic_direction
+from .integrate import Memory, Solution, integrate
 from .kinds import ODE
+from .switches import unsearched
 
 Drift = Callable[[Float[Array, ""], Float[Array, " n"]], Float[Array, " n"]]
 Intensity = Callable[[Float[Array, ""], Float[Array, " n"]], Covariance]
@@ -27,31 +31,19 @@ _MOST_EVEN_PIECES = 512
 _POWER_ITERATIONS = 4
 
 
-def _generic_direction(scale: Float[Array, " n"]) -> Float[Array, " n"]:
-    """A vector of about this size that no symmetry of a model is likely to single out."""
-    return scale * (1 + 0.9 * jnp.sin(2.4 * jnp.arange(1, len(scale) + 1, dtype=scale.dtype)))
-
-
 def follow_path(
-    ode: ODE, drift: Drift, x: Float[Array, " n"], steps: int | None, spread: Array | float = 0.0
-) -> tuple[Float[Array, " n"], Code]:
-    """The end of the path from `x`, with errors judged against `|x| + spread`."""
-    if steps is not None:
-        return integrate(ode, drift, x, lambda x: x, steps)
-    rtol, atol = tolerances_of(ode)
-    size, faded = jnp.abs(lax.stop_gradient(x)) + spread, tol.FADED(x)
-    # One tangent rides along, or at an equilibrium the steps would be too long for derivatives.
-    reach = jnp.where(size > 0, size, 1)
-
-    def field(s: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: drift(s, x), now[:1], now[1:])
-
-    def tolerance(now: tuple[Array, Array]) -> tuple[Array, Array]:
-        floor = rtol * (spread + faded * size) + atol
-        return rtol * jnp.abs(now[0]) + floor, rtol * (jnp.abs(now[1]) + faded * reach) + floor
-
-    (end, _), status = integrate(ode, field, (x, _generic_direction(reach)), tolerance, None)
-    return end, status
+    ode: ODE,
+    equation: Equation,
+    x: Float[Array, " n"],
+    steps: int | None,
+    spread: Array | None = None,
+    memory: Memory | None = None,
+) -> Solution:
+    """The path from `x`, with errors judged against `|x| + spread`."""
+    control = Control.of(ode, x, jnp.zeros_like(x) if spread is None else spread, is_probe=True)
+    probe = control.first_tangents()
+    start = Bundle(x, probe[:, :0] if steps is not None else probe)
+    return integrate(ode, equation, start, control, steps, memory)
 
 
 def _fastest_rate(drift: Drift, s: Array, x: Array, std: Array) -> Float[Array, ""]:
@@ -63,7 +55,7 @@ def _fastest_rate(drift: Drift, s: Array, x: Array, std: Array) -> Float[Array, 
         growth = jnp.max(jnp.abs(divide(direction, scale)))
         return jacobian_times(divide(direction, growth)), growth
 
-    growths = lax.scan(iterate, _generic_direction(std), None, length=_POWER_ITERATIONS + 1)[1]
+    growths = lax.scan(iterate, generic_direction(std), None, length=_POWER_ITERATIONS + 1)[1]
     # Two steps together, since an oscillation trades size between its states.
     return jnp.sqrt(growths[-1] * growths[-2])
 
@@ -73,12 +65,13 @@ class _Path(NamedTuple):
     x: Array
     pieces: Array
     status: Code
+    memory: Memory | None
 
 
 def sample_path(
     ode: ODE,
     space: Product,
-    drift: Drift,
+    equation: Equation,
     intensity: Intensity,
     depends_on_state: bool,
     x: Float[Array, " n"],
@@ -95,17 +88,28 @@ def sample_path(
         white = jax.random.normal(jax.random.fold_in(key, path.pieces), (2, len(noise.weights)))
         level, tilt = noise.colour(white[0]) * h**0.5, noise.colour(white[1]) * (3 * h) ** 0.5
 
-        def forced(r: Array, x: Array) -> Array:
-            return h * drift(path.s + r * h, x) + space.velocity(x, level + (2 * r - 1) * tilt)
-
         if steps is not None:
             # A low-order solver would miscount the tilt.
             tilt = tilt * ((ode.solver.order(None) or 1) > 2)
-        spread = lax.stop_gradient(safe_sqrt(variances(space.embedded(path.x, noise)) * h))
-        end, status = follow_path(ode, forced, path.x, steps, spread)
-        return _Path(jnp.where(h >= 1 - path.s, 1, path.s + h), end, path.pieces + 1, status)
 
-    start = _Path(jnp.zeros((), x.dtype), x, jnp.int32(0), jnp.int32(Status.OK))
+        def forced(r: Array, x: Array, rates: Rates) -> Rates:
+            push = unsearched(space.velocity)(x, level + (2 * r - 1) * tilt)
+            return rates._replace(drift=h * rates.drift + push)
+
+        spread = lax.stop_gradient(safe_sqrt(variances(space.embedded(path.x, noise)) * h))
+        piece = equation.piece(path.s, h, forced)
+        (end, *_), status, memory = follow_path(ode, piece, path.x, steps, spread, path.memory)
+        return _Path(
+            jnp.where(h >= 1 - path.s, 1, path.s + h), end, path.pieces + 1, status, memory
+        )
+
+    def drift(s: Array, x: Array) -> Array:
+        return equation.at(s, x).drift
+
+    zero, adapts = jnp.zeros((), x.dtype), ode.steps is None and not ode.is_delegated
+    start = _Path(
+        zero, x, jnp.int32(0), jnp.int32(Status.OK), Memory(zero, zero) if adapts else None
+    )
     if ode.steps is not None:
         h = 1 / ode.steps
         end, _ = lax.scan(lambda path, _: (advance(path, h, 1), None), start, length=ode.steps)

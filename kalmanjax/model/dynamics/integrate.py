@@ -1,101 +1,106 @@
-"""Solve an ODE over one gap, with time rescaled to run from 0 to 1."""
+"""Solve an equation over one gap: in equal steps, by our own loop, or by `diffeqsolve`."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...linalg import all_finite, divide
-from ..status import Code, Status, fails, first_failure
+from ...linalg import Factor
+from ...runtime import chosen
+from ..status import Code, Status
+from .adaptive import Loop, Pace
+from .bundle import Bundle, Problem, Vector
+from .control import Control
+from .delegated import by_diffeqsolve
+from .equation import Equation, bundle_field
 from .kinds import ODE
-from .runge_kutta import error_order, fixed_step, step_with_error
+from .steppers import STIFF_STEP, Automatic, Stepper, Trial, stepper_of
 
-_Tree = TypeVar("_Tree")
-
-_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.1, 10.0
-
-
-def tolerances_of(ode: ODE) -> tuple[Any, Any]:
-    """The relative and the absolute error that a step may make."""
-    return lax.stop_gradient(
-        (tol.ODE_RTOL() if ode.rtol is None else ode.rtol, 0 if ode.atol is None else ode.atol)
-    )
+# With more states, the default solver makes no room for a Jacobian, which each member would need.
+MOST_STATES_FOR_STIFF = 128
 
 
-class _Progress(NamedTuple):
-    s: Array
-    h: Array
-    y: Array
-    steps: Array
+class Memory(NamedTuple):
+    """What the solver learns in one gap for the next, in the user's time.
+
+    Attributes:
+        step: One that is likely to be accepted, or zero if none is known.
+        rate: That of the fastest mode, or zero if none has been stiff.
+        probe: For a mean alone, the tangent that rides along. Zero to begin it afresh.
+    """
+
+    step: Float[Array, ""]
+    rate: Float[Array, ""]
+    probe: Float[Array, " n"] | None = None
+
+
+class Solution(NamedTuple):
+    end: Bundle
+    status: Code
+    memory: Memory | None = None
 
 
 def integrate(
     ode: ODE,
-    field: Callable[[Array, _Tree], _Tree],
-    start: _Tree,
-    tolerance: Callable[[_Tree], _Tree],
+    equation: Equation,
+    start: Bundle,
+    control: Control,
     steps: int | None,
-) -> tuple[_Tree, Code]:
-    """Follow `field` from `start`, at time 0, to time 1.
+    memory: Memory | None = None,
+    curved_over: Factor | None = None,
+) -> Solution:
+    """Carry `start` from time 0 to time 1, in so many equal `steps` or else in adaptive ones.
 
-    Adaptive solves hold a `while` loop, so wrap them in `runtime.differentiable_loops`. The first
-    trial spans the whole gap, which makes the result a function of this gap alone.
-
-    Args:
-        ode: Gives the solver and its limits.
-        field: The derivative of a pytree of arrays.
-        start: The first value.
-        tolerance: The error that a step may make in each entry, given the values.
-        steps: The number of equal steps, or None to adapt them.
+    If `ode.has_own_loop`, wrap this in `runtime.differentiable_loops`.
     """
     first, unravel = ravel_pytree(start)
+    field = jax.jit(functools.partial(bundle_field, equation, curved_over))
 
-    def flat_field(s: Array, y: Array) -> Array:
-        return ravel_pytree(field(s, unravel(y)))[0]
+    def problem(modes: Array | None) -> Problem:
+        return Problem(functools.partial(field, modes), unravel, curved_over is not None)
 
-    if steps is not None:
-        times = jnp.arange(steps, dtype=first.dtype) / steps
+    if ode.is_delegated:
+        return Solution(*by_diffeqsolve(ode, equation, problem(None).field, start))
+    stepper = stepper_of(ode.solver, ode.is_automatic and len(start.mean) <= MOST_STATES_FOR_STIFF)
+    if not ode.has_own_loop:
+        assert steps is not None
+        end = _in_equal_steps(stepper, problem(None), first, steps)
+        return Solution(unravel(end), jnp.int32(Status.OK))
+    loop, zero = Loop(ode, equation, control, stepper, problem, steps), jnp.zeros(())
+    if memory is None:
+        return Solution(*loop.run(start, Pace(zero + 1 / (steps or 1), zero))[:2])
+    return _resumed(loop, start, memory)
 
-        def advance(y: Array, s: Array) -> tuple[Array, None]:
-            return fixed_step(ode.solver, flat_field, s, 1 / steps, y), None
 
-        # Reverse mode would otherwise keep every stage of every step, which is slow to compile.
-        repeated = jax.checkpoint(advance, prevent_cse=False)
-        last = advance(first, times[0])[0] if steps == 1 else lax.scan(repeated, first, times)[0]
-        return unravel(last), jnp.int32(Status.OK)
+def _resumed(loop: Loop, start: Bundle, memory: Memory) -> Solution:
+    span = lax.stop_gradient(loop.equation.span)
+    is_known = (memory.step > 0) & (span > 0)
+    pace = Pace(jnp.where(is_known, memory.step / span, 1), memory.rate * span)
+    if memory.probe is not None:
+        # Only explicit steps need a fresh probe, to notice that they are unstable.
+        is_stiff = jnp.minimum(pace.step, 1) * pace.rate > STIFF_STEP
+        is_stiff |= loop.stepper.is_for_stiff and not isinstance(loop.stepper, Automatic)
+        goes_on = is_stiff & jnp.any(memory.probe != 0)
+        start = start._replace(tangents=jnp.where(goes_on, memory.probe[:, None], start.tangents))
+    end, status, first, last = loop.run(start, pace)
+    # A Jacobian begins with the same transient in each gap. A probe is never left at zero.
+    step = first.step if memory.probe is None else last.step
+    probe = None if memory.probe is None else end.tangents[:, 0] + tol.ROOT_OF_TINY(step)
+    learnt = Memory(step * span, last.rate / span, probe)
+    return Solution(end, status, lax.stop_gradient(chosen(span > 0, learnt, memory)))
 
-    def allowed(y: Array) -> Array:
-        return lax.stop_gradient(ravel_pytree(tolerance(unravel(lax.stop_gradient(y))))[0])
 
-    def attempt(now: _Progress) -> _Progress:
-        h, before = jnp.minimum(now.h, 1 - now.s), allowed(now.y)
-        y, error = step_with_error(ode.solver, flat_field, now.s, h, now.y, before)
-        ratios = divide(jnp.abs(lax.stop_gradient(error)), jnp.maximum(before, allowed(y)))
-        ratio = jnp.max(jnp.where((before == 0) & (h <= tol.FIRST_STEP), 0, ratios))
-        ratio = jnp.where(all_finite(y) & ~jnp.isnan(ratio), ratio, jnp.inf)
-        accepted = ratio <= 1
-        factor = jnp.clip(_SAFETY * ratio ** (-1 / order), _LEAST_FACTOR, _GREATEST_FACTOR)
-        s = jnp.where(accepted, jnp.where(h >= 1 - now.s, 1, now.s + h), now.s)
-        return _Progress(s, h * factor, jnp.where(accepted, y, now.y), now.steps + 1)
+def _in_equal_steps(stepper: Stepper, problem: Problem, y: Vector, steps: int) -> Vector:
+    def advance(now: Trial, s: Array) -> tuple[Trial, None]:
+        return stepper.step(problem, s, 1 / steps, now)._replace(bound=None), None
 
-    def stalled(now: _Progress) -> Array:
-        return (now.s + now.h <= now.s) | (now.h < tol.EPSILON(first) ** 2)
-
-    order, valid = error_order(ode.solver) or 1.0, all_finite(first)
-    end = lax.while_loop(
-        lambda now: valid & (now.s < 1) & (now.steps < ode.max_steps) & ~stalled(now),
-        attempt,
-        _Progress(jnp.zeros((), first.dtype), jnp.ones((), first.dtype), first, jnp.int32(0)),
-    )
-    unfinished = end.s < 1
-    status = first_failure(
-        fails(unfinished & (end.s == 0) & (stalled(end) | ~valid), Status.PREDICTION_NOT_FINITE),
-        fails(unfinished & stalled(end), Status.SOLVER_STALLED),
-        fails(unfinished, Status.SOLVER_OUT_OF_STEPS),
-    )
-    return unravel(jnp.where(unfinished, jnp.nan, end.y)), status
+    times = jnp.arange(steps, dtype=y.dtype) / steps
+    start = Trial(y, history=stepper.first_history(problem, times[0], 1 / steps, y))
+    # Reverse mode would otherwise keep every stage of every step, which is slow to compile.
+    repeated = jax.checkpoint(advance, prevent_cse=False)
+    return (advance(start, times[0]) if steps == 1 else lax.scan(repeated, start, times))[0].y

@@ -1,5 +1,6 @@
 """The two kinds of dynamics: a discrete map and an ODE."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -9,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...runtime import is_traced
-from ..functions import Function, NonAdditive, held_function
-from ..leaves import as_choice, as_count, as_float, hold, released, with_fields
-from .runge_kutta import error_order
+from .. import leaves
+from ..functions import Function, Linear, NonAdditive, held_function
+from ..leaves import as_choice, as_count, as_float, as_number, hold, released, with_fields
+from .events import Event
+from .steppers import error_order
 
 
 class Discrete(eqx.Module):
@@ -21,7 +24,7 @@ class Discrete(eqx.Module):
     """
 
     _f: PyTree
-    f, jump = released("_f"), None
+    f, jump, events = released("_f"), None, ()
 
     def __init__(self, f: Function) -> None:
         self._f = held_function(f, "Discrete's f")
@@ -41,7 +44,8 @@ class ODE(eqx.Module):
 
     Args:
         f: The vector field. A `Linear` one is solved exactly where it is constant over a gap.
-        solver: A diffrax solver: `Tsit5()` by default, `Kvaerno5()` for a stiff model.
+        solver: A diffrax solver. The default is `Tsit5()`, and `Rosenbrock()` wherever an
+            adaptive step is stiff.
         rtol: Each step's error in a state is kept below `rtol * (|x| + std)`. The default is
             1e-7 in float64 and 1e-5 in float32.
         atol: An absolute error to allow as well, in the states' units. None by default.
@@ -53,19 +57,30 @@ class ODE(eqx.Module):
         jump: A function of `(t, x, u, p)` that returns the state after an impulse at a row,
             such as a dose. It is applied after the row is reported.
         max_steps: The most adaptive steps in one gap.
+        max_step: The longest adaptive step, for a smooth feature that is narrower than a gap.
+        events: Instant changes of the state between rows: a list of `Event`s.
+        switches: Stop at each comparison, `sign`, `floor` or `%` in `f` that depends on `t` or `x`.
+        controller: A diffrax step size controller, in place of `rtol` and `atol`. With this or
+            `adjoint`, each gap is solved by `diffrax.diffeqsolve`, which stops at no switch.
+        adjoint: A diffrax adjoint, which then decides the derivatives that can be taken.
     """
 
     _f: PyTree
     _jump: PyTree
     rtol: Float[Array, ""] | None
     atol: Float[Array, "..."] | None
+    max_step: Float[Array, ""] | None
+    events: tuple[Event, ...]
+    _controller: PyTree
+    _adjoint: PyTree
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     noise: str = eqx.field(static=True)
     hold: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    f = released("_f")
-    jump = released("_jump")
+    switches: bool = eqx.field(static=True)
+    is_automatic: bool = eqx.field(static=True)
+    f, jump, controller, adjoint = map(released, ("_f", "_jump", "_controller", "_adjoint"))
 
     def __init__(
         self,
@@ -79,6 +94,11 @@ class ODE(eqx.Module):
         hold: str = "zero",
         jump: Function | None = None,
         max_steps: int = 16384,
+        max_step: Any = None,
+        events: Event | Sequence[Event] = (),
+        switches: bool = True,
+        controller: diffrax.AbstractStepSizeController | None = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
     ) -> None:
         if isinstance(f, NonAdditive) or isinstance(jump, NonAdditive):
             raise TypeError(
@@ -95,18 +115,88 @@ class ODE(eqx.Module):
         self.noise = as_choice(noise, "ODE's noise", ("rate", "step"))
         self.hold = as_choice(hold, "ODE's hold", ("zero", "linear"))
         self.max_steps = as_count(max_steps, "ODE's max_steps")
-        if steps is None and error_order(self.solver) is None:
+        if max_step is not None:
+            max_step = as_number(max_step, "ODE's max_step", 0, ends="(]")
+        self.max_step, self.events = max_step, _checked_events(events)
+        if not isinstance(switches, bool):
+            raise TypeError(f"ODE's switches must be True or False, but got {switches!r}")
+        self.switches, self.is_automatic = switches, solver is None and steps is None
+        self._controller, self._adjoint = map(leaves.hold, (controller, adjoint))
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        for name, kind, example in (
+            ("controller", diffrax.AbstractStepSizeController, "PIDController(rtol, atol)"),
+            ("adjoint", diffrax.AbstractAdjoint, "ForwardMode()"),
+        ):
+            if not isinstance(value := getattr(self, name), kind | None):
+                raise TypeError(f"ODE's {name} must be like diffrax.{example}, but got {value!r}")
+        is_adaptive = isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+        if (self.steps is None or is_adaptive) and error_order(self.solver) is None:
             raise ValueError(
                 f"{type(self.solver).__name__} estimates no error, so it cannot adapt its steps: "
                 "give steps=, or use a solver such as diffrax.Tsit5()"
             )
+        if self.steps is not None and self.max_step is not None:
+            raise ValueError(
+                "ODE's max_step limits adaptive steps, but steps= fixes them: give one"
+            )
+        if self.is_delegated and self.events:
+            raise ValueError("events need kalmanjax's own loop: leave out controller= and adjoint=")
+        if self.is_delegated and any(x is not None for x in (self.rtol, self.atol, self.max_step)):
+            raise ValueError(
+                "diffeqsolve takes no rtol=, atol= or max_step=: give them as "
+                "controller=diffrax.PIDController(rtol, atol, dtmax=)"
+            )
+        if self.is_delegated and self.steps is None and not is_adaptive:
+            raise ValueError(
+                "diffeqsolve needs to know its steps: give steps=, or "
+                "controller=diffrax.PIDController(rtol, atol)"
+            )
+
+    @property
+    def is_delegated(self) -> bool:
+        """Whether `diffeqsolve` solves it."""
+        return self._controller is not None or self._adjoint is not None
+
+    @property
+    def has_own_loop(self) -> bool:
+        """Whether a `while` loop of this library solves it, which stops at switches."""
+        return not self.is_delegated and (self.steps is None or bool(self.events))
 
 
-def with_functions(dynamics: Discrete | ODE, f: Function, jump: Function | None) -> Discrete | ODE:
-    """Dynamics of the same kind and settings, with other functions."""
+def _checked_events(events: Any) -> tuple[Event, ...]:
+    listed = tuple(events) if isinstance(events, list | tuple) else (events,)
+    if not all(isinstance(event, Event) for event in listed):
+        raise TypeError(f"ODE's events must be a list of kj.Event, but got {events!r}")
+    return listed
+
+
+def with_functions(
+    dynamics: Discrete | ODE,
+    f: Function,
+    jumping: Callable[[Function, str], Function],
+    reading: Callable[[Callable, str], Callable],
+) -> Discrete | ODE:
+    """Dynamics of the same kind and settings, with another `f`.
+
+    `jumping` gives the stand-in for each function that returns a state, and `reading` that for
+    each trigger. Both take the function and its name.
+    """
     if isinstance(dynamics, Discrete):
         return Discrete(f)
-    return with_fields(dynamics, _f=hold(f), _jump=hold(jump))
+    jump = None if dynamics.jump is None else jumping(dynamics.jump, "jump")
+    events = [
+        x.with_functions(jumping(x.then, "an event's then"), reading) for x in dynamics.events
+    ]
+    return with_fields(dynamics, _f=hold(f), _jump=hold(jump), events=tuple(events))
+
+
+def is_linear(dynamics: Discrete | ODE) -> bool:
+    """Whether every function is declared linear, and no event waits for the state."""
+    functions = dynamics.f, dynamics.jump, *(event.then for event in dynamics.events)
+    is_timed = all(event.when is None for event in dynamics.events)
+    return is_timed and all(isinstance(f, Linear) for f in functions if f is not None)
 
 
 def noise_time(dynamics: Discrete | ODE, gap: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
-"""One step of a diffrax solver, on a flat vector.
+"""One step of a Runge-Kutta solver, from its diffrax tableau.
 
-Runge-Kutta solvers are stepped from their tableaus. That compiles several times faster than
-their general `step`, and the implicit ones then need no host callback to report a failure.
+That compiles several times faster than the solver's general `step`, and an implicit one then needs
+no host callback to report a failure.
 """
 
 import functools
@@ -14,14 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import tolerances as tol
 from ...linalg import divide, matmul
-
-Vector = Float[Array, " size"]
-Field = Callable[[Float[Array, ""], Vector], Vector]
+from .bundle import Implicit, Problem, Vector
 
 _NEWTON_ITERATIONS = 8
 # Without an adaptive step to fall back on, Newton's method must find its way from further off.
@@ -43,7 +40,7 @@ class RK4(diffrax.AbstractERK):
         return 4
 
 
-class _Tableau(NamedTuple):
+class Tableau(NamedTuple):
     lower: np.ndarray
     diagonal: np.ndarray
     times: np.ndarray
@@ -51,11 +48,11 @@ class _Tableau(NamedTuple):
     error: np.ndarray
 
 
-def _tableau(solver: diffrax.AbstractSolver) -> _Tableau | None:
+def tableau_of(solver: diffrax.AbstractSolver) -> Tableau | None:
     """The solver's coefficients, unless it steps in a way of its own."""
     if type(solver) is diffrax.ImplicitEuler:
         second = np.array([0.0, 1.0])
-        return _Tableau(np.zeros((2, 2)), second, second, second, np.array([-0.5, 0.5]))
+        return Tableau(np.zeros((2, 2)), second, second, second, np.array([-0.5, 0.5]))
     if type(solver).step is not diffrax.AbstractRungeKutta.step:
         return None
     butcher = getattr(solver, "tableau", None)
@@ -68,117 +65,63 @@ def _tableau(solver: diffrax.AbstractSolver) -> _Tableau | None:
     for i, row in enumerate(butcher.a_lower, start=1):
         lower[i, :i] = row
     diagonal = np.zeros(stages) if butcher.a_diagonal is None else butcher.a_diagonal
-    return _Tableau(lower, diagonal, np.r_[butcher.c1, butcher.c], butcher.b_sol, butcher.b_error)
+    return Tableau(lower, diagonal, np.r_[butcher.c1, butcher.c], butcher.b_sol, butcher.b_error)
 
 
-def error_order(solver: diffrax.AbstractSolver) -> float | None:
-    """The order of the solver's error estimate, or None if it makes none."""
-    tableau = _tableau(solver)
-    estimates = isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    if not estimates or (tableau is not None and not tableau.error.any()):
-        return None
-    order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
-    return None if order is None else float(order)
-
-
-def step_with_error(
-    solver: diffrax.AbstractSolver, field: Field, s: Array, h: Array, y: Vector, tolerance: Vector
-) -> tuple[Vector, Vector]:
-    """The state after a step of size `h` from time `s`, and its error. NaN if the step failed."""
-    tableau = _tableau(solver)
-    if tableau is None:
-        return _solvers_own_step(solver, field, s, h, y)
-    slopes = _stages(tableau, field, s, h, y, tolerance, adaptive=True)
-    return y + _change(h, tableau.solution, slopes), _change(h, tableau.error, slopes)
-
-
-def fixed_step(solver: diffrax.AbstractSolver, field: Field, s: Array, h: Any, y: Vector) -> Vector:
-    """The state after a step of size `h` from time `s`."""
-    tableau = _tableau(solver)
-    if tableau is None:
-        return _solvers_own_step(solver, field, s, h, y)[0]
-    tolerance = tol.HALF_DIGITS(y) * jnp.abs(lax.stop_gradient(y))
-    slopes = _stages(tableau, field, s, h, y, tolerance, adaptive=False)
-    return y + _change(h, tableau.solution, slopes)
-
-
-def _change(h: Any, weights: np.ndarray, slopes: Sequence[Vector]) -> Vector:
+def change(h: Any, weights: np.ndarray, slopes: Sequence[Vector]) -> Vector:
     terms = [(h * float(w)) * slope for w, slope in zip(weights, slopes, strict=False) if w]
     return functools.reduce(operator.add, terms) if terms else jnp.zeros(())
 
 
-def _stages(
-    tableau: _Tableau, field: Field, s: Array, h: Any, y: Vector, tolerance: Vector, adaptive: bool
+def explicit_stages(
+    tableau: Tableau, problem: Problem, s: Array, h: Any, y: Vector
 ) -> list[Vector]:
-    """The slope at each stage."""
-    if not tableau.diagonal.any():
-        # Written out, so that zero coefficients and the stages that only estimate the error vanish.
-        slopes, field = [], jax.jit(field)
-        for lower, time in zip(tableau.lower, tableau.times, strict=True):
-            slopes.append(field(s + float(time) * h, y + _change(h, lower, slopes)))
-        return slopes
-    stage_numbers = jnp.arange(len(tableau.times))
-    implicit = _ImplicitStage(field, s, y, h, tableau, tolerance, adaptive)
-
-    def stage(slopes: Array, coefficients: tuple[Array, ...]) -> tuple[Array, None]:
-        i, lower, diagonal, time = coefficients
-        slope = implicit.slope(s + time * h, y + h * matmul(lower, slopes), h * diagonal)
-        return lax.dynamic_update_index_in_dim(slopes, slope, i, 0), None
-
-    rows = [jnp.asarray(x, y.dtype) for x in (tableau.lower, tableau.diagonal, tableau.times)]
-    none = jnp.zeros((len(stage_numbers), len(y)), y.dtype)
-    return list(lax.scan(stage, none, (stage_numbers, *rows))[0])
+    """The slope at each stage, written out so that zero coefficients and unused stages vanish."""
+    slopes, field = [], jax.jit(problem.__call__)
+    for lower, time in zip(tableau.lower, tableau.times, strict=True):
+        slopes.append(field(s + float(time) * h, y + change(h, lower, slopes)))
+    return slopes
 
 
-class _ImplicitStage:
-    """Solves `Y = base + weight * field(time, Y)` by Newton's method."""
+def implicit_stages(
+    tableau: Tableau,
+    problem: Problem,
+    s: Array,
+    h: Any,
+    y: Vector,
+    tolerance: Vector,
+    shared: Implicit | None,
+) -> list[Vector]:
+    """Likewise, each from `Y = base + weight F(time, Y)` by Newton's method. NaN if that fails.
 
-    def __init__(
-        self,
-        field: Field,
-        s: Array,
-        y: Vector,
-        h: Any,
-        tableau: _Tableau,
-        tolerance: Vector,
-        adaptive: bool,
-    ) -> None:
-        self.field, self.start, self.tolerance, self.factors = field, y, tolerance, None
-        self.iterations = _NEWTON_ITERATIONS if adaptive else _FIXED_STEP_NEWTON_ITERATIONS
-        diagonals = set(tableau.diagonal) - {0.0}
-        if adaptive and len(diagonals) == 1:
-            # One factorisation serves the whole step; if that is too crude, the step shrinks.
-            self.factors = self._factorise(s, y, h * float(diagonals.pop()))
+    An adaptive step shares one factorisation among its stages: if that is too crude, it shrinks.
+    """
 
-    def _factorise(self, time: Array, y: Vector, weight: Array) -> Any:
-        jacobian = jax.jacfwd(self.field, 1)(time, y)
-        return lu_factor(lax.stop_gradient(jnp.eye(len(y), dtype=y.dtype) - weight * jacobian))
-
-    def slope(self, time: Array, base: Vector, weight: Array) -> Vector:
+    def slope(time: Array, base: Vector, weight: Array) -> Vector:
         def newton(y: Vector, settled: Array) -> tuple[Vector, Array]:
-            factors = self.factors or self._factorise(time, y, weight)
-            value = self.field(time, y)
-            change = lu_solve(factors, base + weight * value - y)
-            y = jnp.where(weight == 0, value, y + change)
-            allowed = tol.STAGE_SHARE * (self.tolerance + tol.STAGE_ROUNDING(y) * jnp.abs(y))
-            small = jnp.all(jnp.abs(change) <= allowed + tol.EPSILON(y) * jnp.abs(weight * value))
+            implicit = shared or problem.implicit(*lax.stop_gradient((time, y, weight)))
+            value = problem(time, y)
+            step = implicit.solve(base + weight * value - y)
+            y = jnp.where(weight == 0, base, y + step)
+            allowed = tol.STAGE_SHARE * (tolerance + tol.STAGE_ROUNDING(y) * jnp.abs(y))
+            small = jnp.all(jnp.abs(step) <= allowed + tol.EPSILON(y) * jnp.abs(weight * value))
             return y, jnp.where(weight == 0, 2, jnp.where(small, settled + 1, 0))
 
         def iterate(carry: tuple[Vector, Array], _: None) -> tuple[tuple[Vector, Array], None]:
             # Derivatives converge one iteration behind the values, so settle twice.
             return lax.cond(carry[1] >= 2, lambda *done: done, newton, *carry), None
 
-        start = (jnp.where(weight == 0, base, self.start), jnp.zeros((), int))
-        (y, settled), _ = lax.scan(iterate, start, None, length=self.iterations)
-        slope = jnp.where(weight == 0, y, divide(y - base, weight))
+        iterations = _NEWTON_ITERATIONS if shared else _FIXED_STEP_NEWTON_ITERATIONS
+        (end, settled), _ = lax.scan(iterate, (y, jnp.zeros((), int)), length=iterations)
+        is_explicit = weight == 0
+        slope = jnp.where(is_explicit, problem(time, base), divide(end - base, weight))
         return jnp.where(settled > 0, slope, jnp.nan)
 
+    def stage(slopes: Array, coefficients: tuple[Array, ...]) -> tuple[Array, None]:
+        i, lower, diagonal, time = coefficients
+        own = slope(s + time * h, y + h * matmul(lower, slopes), h * diagonal)
+        return lax.dynamic_update_index_in_dim(slopes, own, i, 0), None
 
-def _solvers_own_step(
-    solver: diffrax.AbstractSolver, field: Field, s: Array, h: Any, y: Vector
-) -> tuple[Vector, Vector]:
-    term = diffrax.ODETerm(lambda t, y, args: field(jnp.asarray(t), y))
-    state = solver.init(term, s, s + h, y, None)
-    end, error, _, _, result = solver.step(term, s, s + h, y, None, state, False)
-    end = jnp.where(result == diffrax.RESULTS.successful, end, jnp.nan)
-    return end, jnp.zeros_like(y) if error is None else error
+    rows = [jnp.asarray(x, y.dtype) for x in (tableau.lower, tableau.diagonal, tableau.times)]
+    none = jnp.zeros((len(tableau.times), len(y)), y.dtype)
+    return list(lax.scan(stage, none, (jnp.arange(len(none)), *rows))[0])

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import Covariance, Diagonal, Factor, all_finite, dense, matmul, value_and_jacobian
 from ..data import Row
+from ..dynamics.integrate import Memory
 from ..functions import Function, Linear, NonAdditive, Params
 from ..spaces.product import Product
 from ..status import Code, Status, fails
@@ -26,6 +27,7 @@ class Linearisation(NamedTuple):
         jacobian: By `z`, and so the Jacobian by `x` times `L`.
         rounding: If it comes from differences of the map's values, the spread that their rounding
             adds, as a share of those values.
+        memory: What an ODE solver has learnt for the next gap.
     """
 
     value: Float[Array, " m"]
@@ -33,6 +35,7 @@ class Linearisation(NamedTuple):
     noise: Covariance
     status: Code
     rounding: Float[Array, ""] | None = None
+    memory: Memory | None = None
 
 
 class PointValues(NamedTuple):
@@ -42,6 +45,7 @@ class PointValues(NamedTuple):
     values: Float[Array, "points m"]
     noise: Covariance
     status: Code
+    memory: Memory | None = None
 
 
 def noise_status(noise: Covariance) -> Code:
@@ -84,6 +88,14 @@ class NoisyMap(abc.ABC):
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.evaluate(x)[0]
 
+    def resumed(self, memory: Memory | None) -> "NoisyMap":
+        """This map, with a solver that goes on from what it learnt in the gap before."""
+        return self
+
+    def follow(self, x: Float[Array, " n"]) -> tuple[Float[Array, " m"], Code, Memory | None]:
+        """As `evaluate`, with what a solver that was `resumed` has learnt."""
+        return *self.evaluate(x), None
+
     def linearised(
         self, mean: Float[Array, " n"], cov: Float[Array, "n n"]
     ) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m m"], Code]:
@@ -91,7 +103,7 @@ class NoisyMap(abc.ABC):
 
         `cov` only gives an ODE solver the scale of each state.
         """
-        value, jacobian, noise, status, _ = self.tangent(mean, Diagonal(jnp.diagonal(cov)).factor())
+        value, jacobian, noise, status = self.tangent(mean, Diagonal(jnp.diag(cov)).factor())[:4]
         return value, jacobian, dense(noise), status
 
     def jacobian_at(self, x: Float[Array, " n"], scale: float = 1.0) -> Linearisation:

@@ -2,36 +2,30 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ... import tolerances as tol
-from ...linalg import factorise, matmul, value_and_jacobian
-from ...linalg.arithmetic import UNROLLED_ROWS
+from ...linalg import factorise, matmul, with_derivative_of
 from ...linalg.exponential import MAX_DOUBLINGS, discretise
 from ...linalg.factor import Covariance, Diagonal, Factor, dense, variances
 from ...runtime import depends_on, differentiable_loops
+from ...runtime.tracing import warn
 from ..data import Step
+from ..dynamics.bundle import Bundle
+from ..dynamics.control import Control
 from ..dynamics.diffusion import follow_path, sample_path
-from ..dynamics.integrate import integrate, tolerances_of
-from ..dynamics.kinds import ODE
+from ..dynamics.equation import Action, Equation, Rates
+from ..dynamics.integrate import Memory, Solution, integrate
+from ..dynamics.kinds import ODE, is_linear
+from ..dynamics.switches import unsearched
 from ..functions import Linear, Params
 from ..spaces.product import Product
 from ..status import Code, Status, first_failure
 from .base import Linearisation, NoiseFunction, NoisyMap, PointValues, noise_status
-
-
-class _Moments(NamedTuple):
-    """What is integrated: the mean, its Jacobian, the noise gathered so far and other points."""
-
-    mean: Float[Array, " n"]
-    jacobian: Float[Array, "n n"]
-    noise: Float[Array, "n n"] | None
-    points: Float[Array, "points n"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,19 +45,33 @@ class Flow(NoisyMap):
     space: Product
     # Todling's second-order filter: the drift's curvature over the covariance moves the mean.
     corrects_bias: bool = False
+    memory: Memory | None = None
 
     @property
     def is_linear(self) -> bool:
-        return all(isinstance(f, Linear) for f in (self.ode.f, self.ode.jump) if f is not None)
+        return is_linear(self.ode)
+
+    def resumed(self, memory: Memory | None) -> Self:
+        # A stream's model may have changed since.
+        is_adaptive = self.ode.steps is None
+        return dataclasses.replace(self, memory=lax.stop_gradient(memory) if is_adaptive else None)
 
     def evaluate(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Code]:
-        x = self._jumped(x)
-        if self._is_constant(x, with_noise=False):
-            return self._solve_exactly(x, with_noise=False).mean, jnp.int32(Status.OK)
-        end, status = self._differentiably(
-            lambda: follow_path(self.ode, self.drift, x, self.ode.steps)
+        return self.resumed(None).follow(x)[:2]
+
+    def follow(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Code, Memory | None]:
+        start = self._jumped(x)
+        if self._is_constant(start, with_noise=False):
+            return self._solve_exactly(start, with_noise=False).mean, jnp.int32(Status.OK), None
+        equation, memory = self._equation(start, with_noise=False), self.memory
+        end, status, memory = self._differentiably(
+            lambda: follow_path(self.ode, equation, start, self.ode.steps, memory=self.memory)
         )
-        return self.space.retracted(end, x), status
+        if memory is not None:
+            # A new input may stir modes that have come to rest.
+            is_same = jnp.all(self.step.start.u == self.step.end.u) & (self.ode.jump is None)
+            memory = lax.stop_gradient(memory._replace(probe=jnp.where(is_same, memory.probe, 0)))
+        return self.space.retracted(end.mean, start), status, memory
 
     def sample(self, x: Float[Array, " n"], key: PRNGKeyArray) -> tuple[Float[Array, " n"], Code]:
         if self.ode.noise == "step":
@@ -71,39 +79,68 @@ class Flow(NoisyMap):
             status = first_failure(noise_status(noise), status)
             return self.space.plus(end, noise.sample(key)), status
         if self._is_constant(x, with_noise=True):
-            end, noise, status = self._propagate(x, Diagonal(jnp.zeros_like(x)).factor(), None)
+            (end, status, _), noise = self._propagate(x, Diagonal(jnp.zeros_like(x)).factor(), None)
             return end.mean + noise.sample(key), status
         x = self._jumped(x)
         varies = depends_on(lambda x: self.intensity(jnp.zeros(()), x), x)[0]
+        equation = self._equation(x, with_noise=False)
         end, status = self._differentiably(
-            lambda: sample_path(self.ode, self.space, self.drift, self.intensity, varies, x, key)
+            lambda: sample_path(self.ode, self.space, equation, self.intensity, varies, x, key)
         )
         status = first_failure(noise_status(self.intensity(jnp.zeros(()), x)), status)
         return self.space.retracted(end, x), status
 
     def tangent(self, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
-        end, noise, status = self._propagate(mean, cov, None)
-        return Linearisation(end.mean, cov.times(end.jacobian), noise, status)
+        (end, status, memory), noise = self._propagate(mean, cov, None)
+        return Linearisation(end.mean, cov.times(end.tangents), noise, status, memory=memory)
 
     def at_points(
         self, mean: Float[Array, " n"], cov: Factor, offsets: Float[Array, "points n"]
     ) -> PointValues:
-        end, noise, status = self._propagate(mean, cov, self.space.plus(mean[None], offsets))
+        points = self.space.plus(mean[None], offsets)
+        (end, status, memory), noise = self._propagate(mean, cov, points)
         assert end.points is not None
         values = self.space.coordinates(end.points, end.mean[None])
-        return PointValues(end.mean, values, noise, status)
+        return PointValues(end.mean, values, noise, status, memory)
 
     def _arguments(self, s: Array, x: Array) -> tuple[Array, Array, Array, Params]:
         start, end = self.step.start, self.step.end
         u = start.u + s * (end.u - start.u) if self.ode.hold == "linear" else start.u
-        return start.t + s * end.gap, x, u, self.params
+        return self._time(s), x, u, self.params
 
-    def drift(self, s: Float[Array, ""], x: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The vector field, in a time that runs from 0 to 1 over the gap."""
-        return self.step.end.gap * self.space.velocity(x, self.ode.f(*self._arguments(s, x)))
+    def _time(self, s: Array) -> Array:
+        """The user's time at `s`, which runs from 0 to 1 over the gap."""
+        t = self.step.start.t + s * self.step.end.gap
+        # Two gaps must agree on which of them a switch at their common row belongs to.
+        exact = jnp.where(s == 1, self.step.end.t, t) if self.ode.has_own_loop else t
+        return with_derivative_of(exact, t)
+
+    def _equation(self, x: Array, with_noise: bool) -> Equation:
+        ode, space, gap = self.ode, self.space, self.step.end.gap
+
+        def motion(s: Array, x: Array) -> tuple[Array, Covariance | None]:
+            drift = gap * unsearched(space.velocity)(x, ode.f(*self._arguments(s, x)))
+            return drift, unsearched(space.embedded)(
+                x, self.intensity(s, x)
+            ) if with_noise else None
+
+        searched = motion if ode.switches else unsearched(motion)
+
+        def rates(s: Array, x: Array) -> Rates:
+            counters = [event.counter(*self._arguments(s, x)) for event in ode.events]
+            drift, intensity = searched(s, x)
+            return Rates(drift, intensity, jnp.stack(counters) if counters else x[:0])
+
+        def action(then: Callable) -> Callable:
+            return lambda s, x: then(*self._arguments(s, x))
+
+        actions = tuple(Action(action(event.then), event.fires) for event in ode.events)
+        equation = Equation(rates, actions, self._time, gap, x, ode.has_own_loop)
+        _warn_of_switches(ode, equation)
+        return equation
 
     def intensity(self, s: Float[Array, ""], x: Float[Array, " n"]) -> Covariance:
-        """The noise intensity, in the same time."""
+        """The noise intensity, in the gap's own time."""
         return self.Q(*self._arguments(s, x)).scaled(self.step.end.gap)
 
     def _jumped(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -119,11 +156,11 @@ class Flow(NoisyMap):
         return self.Q(row.t, x, row.u, self.params).scaled(passed)
 
     def _differentiably(self, solve: Callable[[], Any]) -> Any:
-        return solve() if self.ode.steps else differentiable_loops(solve, self.ode.max_steps)
+        return differentiable_loops(solve, self.ode.max_steps) if self.ode.has_own_loop else solve()
 
     def _propagate(
         self, mean: Array, cov: Factor, points: Array | None
-    ) -> tuple[_Moments, Covariance, Code]:
+    ) -> tuple[Solution, Covariance]:
         start, of_jump, is_rate = self._jumped(mean), None, self.ode.noise == "rate"
         space, cov = self.space, self.space.embedded(mean, cov)
         if self.ode.jump is not None:
@@ -131,24 +168,27 @@ class Flow(NoisyMap):
             cov = cov.map(of_jump)
             points = None if points is None else jax.vmap(self._jumped)(points)
         if self._is_constant(start, with_noise=is_rate):
-            end, status = self._solve_exactly(start, is_rate, points), jnp.int32(Status.OK)
+            end, status, memory = Solution(
+                self._solve_exactly(start, is_rate, points), jnp.int32(0)
+            )
         else:
-            end, status = self._integrate_moments(start, cov, points)
+            end, status, memory = self._integrate(start, cov, points)
         point = space.retracted(end.mean, start)
-        jacobian = end.jacobian if of_jump is None else matmul(end.jacobian, of_jump)
-        end = end._replace(mean=point, jacobian=space.projected(point, space.along(jacobian, mean)))
+        jacobian = end.tangents if of_jump is None else matmul(end.tangents, of_jump)
+        end = end._replace(mean=point, tangents=space.projected(point, space.along(jacobian, mean)))
         if end.noise is None:
             noise = source = self.step_noise(mean)
         else:
             gathered = space.projected(point, space.projected(point, end.noise).T).T
             noise = factorise(gathered, approximate=True)
             source = self.intensity(jnp.zeros(()), start)
-        return end, noise, first_failure(noise_status(source), status)
+        status = first_failure(noise_status(source), status)
+        return Solution(end, status, lax.stop_gradient(memory)), noise
 
     def _is_constant(self, x: Array, with_noise: bool) -> bool:
         """Whether the equation is linear, with coefficients that cannot change within a gap."""
         f = self.ode.f
-        if not isinstance(f, Linear):
+        if not isinstance(f, Linear) or self.ode.events:
             return False
 
         def coefficients(s: Array, x: Array) -> Any:
@@ -157,7 +197,7 @@ class Flow(NoisyMap):
 
         return not any(depends_on(coefficients, jnp.zeros(()), x))
 
-    def _solve_exactly(self, x: Array, with_noise: bool, points: Array | None = None) -> _Moments:
+    def _solve_exactly(self, x: Array, with_noise: bool, points: Array | None = None) -> Bundle:
         f, size, zero, gap = self.ode.f, len(x), jnp.zeros(()), self.step.end.gap
         assert isinstance(f, Linear)
 
@@ -181,68 +221,31 @@ class Flow(NoisyMap):
         offset = jnp.zeros_like(x) if f.B is None else transition[:size, size]
         points = None if points is None else matmul(points, jacobian.T) + offset[None]
         noise = noise[:size, :size] if with_noise else None
-        return _Moments(matmul(jacobian, x) + offset, jacobian, noise, points)
+        return Bundle(matmul(jacobian, x) + offset, jacobian, noise, points)
 
-    def _integrate_moments(
-        self, mean: Array, cov: Factor, points: Array | None
-    ) -> tuple[_Moments, Code]:
-        identity = jnp.eye(len(mean), dtype=mean.dtype)
-        noise = jnp.zeros_like(identity) if self.ode.noise == "rate" else None
-        start = _Moments(mean, identity, noise, points)
+    def _integrate(self, mean: Array, cov: Factor, points: Array | None) -> Solution:
+        ode, cov, is_rate = self.ode, cov.finite(), self.ode.noise == "rate"
+        equation, curved_over = self._equation(mean, is_rate), cov if self.corrects_bias else None
 
-        def field(s: Array, now: _Moments) -> _Moments:
-            value, jacobian_times = _linearised(lambda x: self.drift(s, x), now.mean)
-            noise = points = None
-            if self.corrects_bias:
-                current = dense(cov.finite().map(now.jacobian))
-                current = current if now.noise is None else current + now.noise
-                curvature = jax.jacfwd(jax.jacfwd(self.drift, 1), 1)(s, now.mean)
-                value = value + jnp.sum(curvature * current[None], axis=(1, 2)) / 2
-            if now.noise is not None:
-                spread = jacobian_times(now.noise)
-                intensity = self.space.embedded(now.mean, self.intensity(s, now.mean))
-                noise = spread + spread.T + dense(intensity)
-            if now.points is not None:
-                points = jax.vmap(self.drift, (None, 0))(s, now.points)
-            return _Moments(value, jacobian_times(now.jacobian), noise, points)
+        def solve() -> Solution:
+            control = Control.of(ode, mean, std, is_probe=False)
+            identity = control.first_tangents()
+            start = Bundle(mean, identity, jnp.zeros_like(identity) if is_rate else None, points)
+            return integrate(ode, equation, start, control, ode.steps, self.memory, curved_over)
 
-        tolerance = _moment_tolerance(self.ode, mean, cov)
-        return self._differentiably(
-            lambda: integrate(self.ode, field, start, tolerance, self.ode.steps)
+        std = jnp.sqrt(jnp.abs(variances(lax.stop_gradient(cov))))
+        return self._differentiably(solve)
+
+
+def _warn_of_switches(ode: ODE, equation: Equation) -> None:
+    found = equation.switched
+    missed = found.hidden if ode.has_own_loop else found.jumps + found.hidden
+    if missed:
+        remedy = "write it with jnp.where, outside any long loop"
+        if not ode.has_own_loop:
+            remedy = "leave out " + ("controller= and adjoint=" if ode.is_delegated else "steps=")
+        warn(
+            f"the ODE has a switch on t or x that the solver cannot stop at ({', '.join(missed)}). "
+            "If the field jumps there, a short pulse may be missed, and covariances and gradients "
+            f"are wrong: {remedy}. If it does not, pass switches=False."
         )
-
-
-def _linearised(
-    function: Callable[[Array], Array], x: Float[Array, " n"]
-) -> tuple[Float[Array, " n"], Callable[[Float[Array, "n n"]], Float[Array, "n n"]]]:
-    """The value at `x`, and the product of the Jacobian there with a matrix."""
-    if len(x) <= UNROLLED_ROWS:
-        value, jacobian = value_and_jacobian(function, x)
-        return value, lambda matrix: matmul(jacobian, matrix)
-    # A large model is usually sparse, so a tangent for each column costs less than a product.
-    value, along = jax.linearize(function, x)
-    return value, jax.vmap(along, 1, 1)
-
-
-def _moment_tolerance(ode: ODE, mean: Array, cov: Factor) -> Callable[[_Moments], _Moments]:
-    """Errors are judged against each state's own size and spread, so units do not matter."""
-    rtol, atol = tolerances_of(ode)
-    size = jnp.abs(lax.stop_gradient(mean))
-    first_std = jnp.sqrt(jnp.abs(variances(lax.stop_gradient(cov.finite()))))
-    # The Jacobian must be right along a known state too: derivatives pass through it.
-    reach = jnp.where(first_std > 0, first_std, jnp.where(size > 0, size, 1))
-    faded = tol.FADED(mean)
-
-    def tolerance(now: _Moments) -> _Moments:
-        gathered = 0 if now.noise is None else jnp.abs(jnp.diagonal(now.noise))
-        std = jnp.sqrt(matmul(now.jacobian**2, first_std**2) + gathered) + faded * first_std
-        rows = jnp.sqrt(matmul(now.jacobian**2, reach**2) + gathered) + faded * reach
-        floor = rtol * (std + faded * size) + atol
-        return _Moments(
-            rtol * jnp.abs(now.mean) + floor,
-            (rtol * rows + atol)[:, None] / reach[None],
-            None if now.noise is None else (rtol * std + atol)[:, None] * std[None],
-            None if now.points is None else rtol * jnp.abs(now.points) + floor[None],
-        )
-
-    return tolerance

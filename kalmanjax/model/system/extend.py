@@ -64,8 +64,12 @@ def extend(system: System, added: Extension) -> System:
 
     still = added.own or (lambda p: jnp.full(k, float(not is_ode)))
     f = extended(dynamics.f, added.to_states, jnp.add if is_ode else system.space.plus, still)
-    jump = dynamics.jump and extended(dynamics.jump, None, jnp.add, lambda p: jnp.ones(k))
-    dynamics = with_functions(dynamics, f, jump)
+    dynamics = with_functions(
+        dynamics,
+        f,
+        lambda g, _: extended(g, None, jnp.add, lambda p: jnp.ones(k)),
+        lambda g, _: reading(g),
+    )
     if isinstance(dynamics, ODE) and dynamics.atol is not None:
         dynamics = with_fields(dynamics, atol=jnp.pad(jnp.broadcast_to(dynamics.atol, n), (0, k)))
     h = extended(system.observation_function, added.to_outputs, system.output_space.plus)

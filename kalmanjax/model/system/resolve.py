@@ -14,6 +14,7 @@ from ..definition.model import Model
 from ..definition.signature import of_vector, output_space, prior_at, sized, state_space, trace
 from ..distributions.gaussian import as_covariance
 from ..dynamics.kinds import ODE, with_functions
+from ..dynamics.switches import unsearched
 from ..functions import Function, Linear, NonAdditive, Params, as_vector, rewired
 from ..leaves import in_current_precision, unknown_name
 from ..maps.base import NoiseFunction
@@ -49,7 +50,7 @@ def resolve(
         """A user's function as one of the coordinates. If it gives a point, `to` is the space."""
         flat = of_vector(function, name, space, result)
         shapes = trace(flat, name, space.size, inputs, params)[0]
-        if name in ("dynamics", "jump") and isinstance(function, Linear):
+        if name in ("dynamics", "jump", "an event's then") and isinstance(function, Linear):
             jax.eval_shape(lambda x: _vector(x, name, space.dim if to is None else to.size), shapes)
         if not (space.is_scaled or (to is not None and to.is_scaled)):
             return flat
@@ -70,6 +71,12 @@ def resolve(
 
         return adapted(function, name, result, None if is_rate else space)
 
+    def trigger(function: Callable, kind: str) -> Function:
+        def of_row(t: Array, x: Array, u: Array, p: Params) -> Array:
+            return _trigger(function(t, x, u, p) if kind == "when" else function(p), kind)
+
+        return adapted(of_row, f"an event's {kind}", lambda value: value)
+
     def noise(value: Any, name: str, function: Function, own: Product, of: str) -> NoiseFunction:
         size: int | Product = own
         if isinstance(function, NonAdditive) and not (own.keys and function.size == own.dim):
@@ -80,7 +87,7 @@ def resolve(
         given = adapted(value, name, lambda value: value)
         shapes = trace(given, name, space.size, inputs, params)[0]
         jax.eval_shape(lambda value: as_covariance(value, size, name, of), shapes)
-        return lambda t, x, u, p: as_covariance(given(t, x, u, p), size, name, of)
+        return lambda t, x, u, p: unsearched(as_covariance)(given(t, x, u, p), size, name, of)
 
     def measurement(value: Any) -> Array:
         return packed(measured, value, "observation") if measured.keys else as_vector(value)
@@ -91,10 +98,9 @@ def resolve(
 
     dynamics, R = model.dynamics, 0.0 if model.R is None else model.R
     f = motion(sized(dynamics.f, model.Q, space.dim), "dynamics", isinstance(dynamics, ODE))
-    jump = None if dynamics.jump is None else motion(dynamics.jump, "jump", False)
     h = adapted(sized(model.observation, model.R, 1), "observation", measurement, measured)
     system = System(
-        dynamics=with_functions(dynamics, f, jump),
+        dynamics=with_functions(dynamics, f, functools.partial(motion, is_rate=False), trigger),
         observation_function=h,
         Q=noise(model.Q, "Q", f, space, "states"),
         R=noise(R, "R", h, measured, "outputs"),
@@ -123,6 +129,19 @@ def _vector(value: Any, name: str, size: int) -> Array:
             f"expected ({size},)"
         )
     return as_vector(value)
+
+
+def _trigger(value: Any, kind: str) -> Array:
+    value = jnp.asarray(value)
+    if value.dtype == bool:
+        raise TypeError(
+            f"an event's {kind} returned True or False, but must return a number: "
+            "for x > a, write x - a with direction=1"
+        )
+    if value.size != 1 and (kind != "at" or value.ndim != 1):
+        wanted = "a time or a vector of times" if kind == "at" else "one number"
+        raise ValueError(f"an event's {kind} must return {wanted}, but gave shape {value.shape}")
+    return value if kind == "at" else value.reshape(())
 
 
 def _check_outputs(

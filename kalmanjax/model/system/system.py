@@ -11,7 +11,8 @@ from ...linalg import Covariance, dense
 from ...runtime import depends_on
 from ..data import Row, Step
 from ..distributions.parameters import Constraint
-from ..dynamics.kinds import ODE, Discrete
+from ..dynamics.integrate import Memory
+from ..dynamics.kinds import ODE, Discrete, is_linear
 from ..functions import Function, Linear, NonAdditive, Params, rewired
 from ..leaves import with_fields
 from ..maps.base import DiscreteTransition, NoiseFunction, NoisyMap
@@ -69,8 +70,7 @@ class System:
     @property
     def is_linear(self) -> bool:
         """Whether every function is declared linear."""
-        functions = (self.dynamics.f, self.observation_function, self.dynamics.jump)
-        return all(isinstance(f, Linear) for f in functions if f is not None)
+        return is_linear(self.dynamics) and isinstance(self.observation_function, Linear)
 
     @property
     def has_gaussian_outputs(self) -> bool:
@@ -126,6 +126,15 @@ class System:
         """Whether `Q` or `R` depends on the state."""
         row, x = self.empty_row(), jnp.zeros(self.space.size)
         return depends_on(lambda x: noise(row.t, x, row.u, self.params), x)[0]
+
+    def first_memory(self, probe: Float[Array, " n"] | None = None) -> Memory | None:
+        """What a solver knows before the first gap, if it adapts its steps."""
+        ode = self.dynamics
+        if not isinstance(ode, ODE) or ode.steps is not None or ode.is_delegated:
+            return None
+        if isinstance(ode.f, Linear) and not ode.events:
+            return None
+        return Memory(jnp.zeros(()), jnp.zeros(()), probe)
 
     def transition(self, step: Step) -> NoisyMap:
         """The map from the state at `step.start` to that at `step.end`."""

@@ -229,12 +229,7 @@ def _transpose(
     ]
     results = merge(nonzero, call(transposed, operands, sizes), [None] * len(nonzero))
     results = merge(unknown, results, [None] * len(values))
-    return list(map(_sum_over_sharing_runs, results, mapped))
-
-
-def _sum_over_sharing_runs(cotangent: Any, mapped: tuple[bool, ...]) -> Any:
-    axes = tuple(level for level, flag in enumerate(mapped) if not flag)
-    return cotangent.sum(axes) if axes and cotangent is not None else cotangent
+    return list(map(programs.sum_over_sharing_runs, results, mapped))
 
 
 def register_rules() -> None:

@@ -150,6 +150,11 @@ def run_in_turn(*operands: Any, program: Program, sizes: Sizes, mapped: Mapped, 
     return batched(partial(evaluate, program), sizes, mapped, one_by_one)(*operands)
 
 
+def sum_over_sharing_runs(cotangent: Any, mapped: tuple[bool, ...]) -> Any:
+    axes = tuple(level for level, flag in enumerate(mapped) if not flag)
+    return cotangent.sum(axes) if axes and cotangent is not None else cotangent
+
+
 def bind_batch(primitive: Any, values: Sequence[Any], dims: Sequence[Any], **params: Any) -> Any:
     """The rule for `vmap` of a primitive that only records it, in `sizes` and `mapped`."""
     size = next(x.shape[dim] for x, dim in zip(values, dims, strict=True) if dim is not None)

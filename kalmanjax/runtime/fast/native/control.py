@@ -77,7 +77,7 @@ class Loop:
         return [self.first[i] for i in self.kept]
 
 
-def closed(operands: Sequence[Node], results: Sequence[Term]) -> Function:
+def closed(operands: Sequence[Node], results: Sequence[Term], most: int) -> Function:
     """The function from `operands` to `results`, with each loop and branch cut to what it needs."""
     live: set[Node] = set()
     wanted: dict[Node, set[int]] = {}
@@ -96,7 +96,7 @@ def closed(operands: Sequence[Node], results: Sequence[Term]) -> Function:
                 )
             wanted.setdefault(maker, set()).add(node.details)
             pending += maker.details.needs(node.details)
-    if len(live) > MOST_OPERATIONS:
+    if len(live) > most:
         raise Unsuitable("too many operations")
     # Inner ones were made first.
     for node in sorted(wanted, key=lambda node: node.order):

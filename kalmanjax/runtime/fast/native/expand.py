@@ -36,13 +36,16 @@ def expanded(program: Program) -> Function:
     arithmetic = _avals(
         [each.outvars[0] for each in repeated or every if each.primitive.name in OPERATIONS]
     )
-    if sum(like.size for like in arithmetic) > 2 * MOST_OPERATIONS:
+    # Implicit steps double an ODE's program, and XLA takes longer still to compile them.
+    is_implicit = any(each.primitive.name == "custom_linear_solve" for each in repeated)
+    most = MOST_OPERATIONS * (2 if is_implicit else 1)
+    if sum(like.size for like in arithmetic) > 2 * most:
         raise Unsuitable("too many operations")
-    expander = _Expander(Graph(4 * MOST_OPERATIONS), bool(repeated))
+    expander = _Expander(Graph(4 * most), bool(repeated))
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
-    return closed(operands, results)
+    return closed(operands, results, most)
 
 
 def _is_small(like: Any, most: int = MOST_ENTRIES) -> bool:
