@@ -13,6 +13,7 @@ from ...model import Product, Status, System
 from ...model.leaves import as_float
 from ...model.status import Code
 from ...runtime import concrete
+from ..gaussian.filter import GaussianFilter
 from ..gaussian.kalman import GaussianState
 from ..sampling.summaries import average, centred, normalised, scatter
 
@@ -52,6 +53,11 @@ def log_probabilities(probabilities: Float[Array, "*shape"]) -> Float[Array, "*s
     """Logs of probabilities, scaled to sum to one, with a finite derivative at zero."""
     zero, total = probabilities == 0, jnp.sum(probabilities, axis=-1, keepdims=True)
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, probabilities) / total))
+
+
+def component(method: GaussianFilter, system: System) -> GaussianState:
+    """The prior. Components are merged, so none keeps what its ODE solver has learnt."""
+    return method.init(system, None)._replace(solver=None)
 
 
 def pooled(each: Moments, weights: Float[Array, " size"], space: Product) -> Moments:

@@ -22,7 +22,7 @@ from ..gaussian.kalman import GaussianState
 from ..sampling.members import from_user_units, refuse_diffuse
 from ..sampling.motion import takes_time
 from ..tracking.augmented import own_system
-from .components import Components, checked_probabilities, log_probabilities, weighed
+from .components import Components, checked_probabilities, component, log_probabilities, weighed
 from .resizing import reduced, split
 
 _MOST_PIECES = 15
@@ -157,7 +157,7 @@ class GaussianSum(Estimator):
 
     def init(self, system: System, key: Key) -> Components:
         if self.prior is None:
-            only = Components(stacked([self.method.init(system, None)]), jnp.zeros(1))
+            only = Components(stacked([component(self.method, system)]), jnp.zeros(1))
             return self._reduced(system, only)
         gaussians, log_weights = _as_components(self.prior)
         gaussians = gaussians._replace(mean=from_user_units(system, gaussians.mean))

@@ -24,7 +24,14 @@ from ..gaussian.kalman import GaussianState
 from ..sampling.members import refuse_diffuse
 from ..sampling.summaries import normalised
 from ..tracking.augmented import own_system, tracked_sizes
-from .components import Components, checked_probabilities, log_probabilities, merged, weighed
+from .components import (
+    Components,
+    checked_probabilities,
+    component,
+    log_probabilities,
+    merged,
+    weighed,
+)
 
 
 def _is_noise(name: str) -> bool:
@@ -126,7 +133,7 @@ class IMM(Estimator):
             refuse_diffuse(each, "IMM")
 
     def init(self, system: System, key: Key) -> Components:
-        gaussians = stacked([self.method.init(each, None) for each in self._systems(system)])
+        gaussians = stacked([component(self.method, each) for each in self._systems(system)])
         return Components(gaussians, log_probabilities(self.probabilities))
 
     def predict(self, system: System, state: Components, step: Step, key: Key) -> Predicted:

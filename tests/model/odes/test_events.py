@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
+from benchmarks.grid.methods import METHODS
+from benchmarks.grid.record import Record
 
 from .small import KEY, at_end, empty, model_of, path
 
@@ -72,6 +74,22 @@ def test_each_point_bounces_at_its_own_time(method):
     std = 1e-3 * np.linalg.norm(SLOPE, axis=1)
     assert np.all(np.abs(estimate.mean[-1] - np.array([0.25, 0])) < max(error, 0.01) * std)
     assert_allclose(estimate.std[-1], std, rtol=error)
+
+
+RECORD = Record.load()
+
+
+@pytest.mark.parametrize("name", [x for x in METHODS if not RECORD.refusal(x, "ODE", "plain")])
+@pytest.mark.parametrize("verb", ["filter", pytest.param("smooth", marks=slow)])
+def test_every_method_for_odes_takes_an_event(name, verb):
+    if RECORD.refusal(name, verb):
+        pytest.skip(f"{name} cannot {verb}")
+    events = [kj.Event(reset, every=3.0)]
+    model = model_of(
+        lambda t, x, u, p: p["a"] - x, [0.0, 0], 1, 1, params={"a": 1.0}, events=events
+    )
+    run, data = getattr(kj, verb), kj.Data(np.ones((12, 2)))
+    assert jax.eval_shape(lambda: run(model, data, METHODS[name], key=KEY).mean).shape[0] == 12
 
 
 def test_the_smoother_forecast_and_stream_pass_through():
