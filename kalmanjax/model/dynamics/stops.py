@@ -165,16 +165,15 @@ class Stops:
     def judge(
         self, s: Array, h: Array, here: Place, y: Bundle, watch: Watch
     ) -> tuple[Edges, Bool[Array, ""], Modes]:
-        """Of a trial: the distance to each edge that it crossed, whether it surely crossed no
-        other, and the modes at its end."""
+        """The distance to each edge that a trial ends past, whether it is clear, and its modes."""
         equation, there = self.equation, self.place(s + h, y, watch)
 
-        def cubic(share: float, a: Array, da: Array, b: Array, db: Array) -> Array:
+        def cubic(share: Array | float, a: Array, da: Array, b: Array, db: Array) -> Array:
             bend = (1 - share) * (h * da - (b - a)) - share * (h * db - (b - a))
             return a + share * (b - a + (1 - share) * bend)
 
         def between(share: Array) -> Edges:
-            paths = cubic(share, here.paths, here.drifts, there.paths, there.drifts)  # pyright: ignore[reportArgumentType]
+            paths = cubic(share, here.paths, here.drifts, there.paths, there.drifts)
             return jax.vmap(self._clearance, (None, 0, 0))(s + share * h, paths, watch.modes)
 
         ends = here.clearance, here.slope, there.clearance, there.slope
@@ -185,12 +184,13 @@ class Stops:
             share, value = (jnp.where(seen < floor, *x) for x in ((at, share), (seen, value)))
             misfit = jnp.fmax(misfit, jnp.abs(seen - cubic(at, *ends)) - 2 * slack)
         root = _first_root(jnp.maximum(here.clearance, 0), h * here.slope, share, value)
-        distance = jnp.where(value < floor, root * h, jnp.inf)
+        # A crossing inside the step may be the cubic's own, so only a shorter step can confirm it.
+        distance = jnp.where(there.clearance < floor, root * h, jnp.inf)
         room = 4 * _MARGIN * misfit
         least = _least(
             here.clearance, h * here.slope - room, there.clearance, h * there.slope + room
         )
-        is_clear = ~jnp.any(least < floor - slack) | (h <= tol.INSTANT(h))
+        is_clear = ~jnp.any(jnp.fmin(least, value) < floor - slack) | (h <= tol.INSTANT(h))
         if equation.switched.is_extended:
             # Held modes hide a root of a negative number, which is an error on this side.
             is_defined = all_finite(jax.vmap(lambda x: equation.at(s + h, x).drift)(there.paths))
@@ -269,8 +269,8 @@ class Stops:
             x, _, _, new, fired = lax.scan(fire, start, length=len(fired))[0]
         # Seen from the old modes: an event may turn the path back, or leave a level at rest.
         drift, at = equation.at(s, x, new).drift, lax.stop_gradient((s, x))
-        level = lambda *at: switched.held(*at, new)[1].level  # noqa: E731
-        z, speed = jax.jvp(level, at, lax.stop_gradient((jnp.ones_like(s), drift)))
+        motion = lax.stop_gradient((jnp.ones_like(s), drift))
+        z, speed = jax.jvp(lambda s, x: switched.held(s, x, new)[1].level, at, motion)
         is_unmoved = jnp.abs(z - switched.held(at[0], here.paths, modes)[1].level) <= room
         turns_back = is_target & is_unmoved & jnp.any(fired) & (speed * way <= 0)
         has_stopped = ~is_target & jnp.any(target) & (speed == 0) & (here.slope[:, 0] != 0)

@@ -249,13 +249,11 @@ class _Reader:
             results = [_Value(whole), _Value(a.array - whole * b.array, moves)]
             results = {"floor_divide": results[:1], "divmod": results}.get(name, results[1:])
         elif name == "searchsorted" and len(inputs) == 2 and not a.moves:
-            table = jnp.pad(a.array.astype(b.array.dtype), 1, constant_values=(-jnp.inf, jnp.inf))
-            mode = self._mode(
-                b._replace(key=(a.key, b.key, id(equation.params["jaxpr"]))),
-                lambda level: plain(a.array, level)[0].astype(level.dtype),
-                lambda k: (table[k.astype(int)], table[k.astype(int) + 1]),
-            )
-            results = [_Value(mode)]
+            level = b._replace(key=(a.key, b.key, id(equation.params["jaxpr"])))
+            edges = functools.partial(_neighbours, jnp.asarray(a.array, b.array.dtype))
+            results = [
+                _Value(self._mode(level, lambda z: plain(a.array, z)[0].astype(z.dtype), edges))
+            ]
         else:
             return None
         self.jumps.add(name)
@@ -310,6 +308,12 @@ class _Reader:
             results = self.run(body, inputs[: fixed - carried] + carry + row, searches)
             carry, rows = results[:carried], [*rows, results[carried:]]
         return carry + [_joined(each, jnp.stack) for each in zip(*rows[::order], strict=True)]
+
+
+def _neighbours(table: Array, place: Array) -> tuple[Array, Array]:
+    """The entries of a sorted table on either side of a place in it."""
+    before, after = (table[jnp.clip(place.astype(int) + i, 0, len(table) - 1)] for i in (-1, 0))
+    return jnp.where(place > 0, before, -jnp.inf), jnp.where(place < len(table), after, jnp.inf)
 
 
 def _joined(values: tuple[_Value, ...], join: Callable[[list[Array]], Array]) -> _Value:

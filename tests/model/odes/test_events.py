@@ -152,6 +152,18 @@ def test_given_times_in_any_order_and_the_order_of_the_list():
 
 
 @slow
+def test_thousands_of_times_and_the_gradient_by_given_ones():
+    times = np.linspace(0, 100, 5001)[:-1] + 0.005
+    assert_allclose(path(clock(kj.Event(add, at=times)), np.arange(101)).mean[-1], 100 + 5e5)
+
+    def end(at):
+        return path(model_of(lambda t, x, u, p: -x, 0.0, events=kj.Event(add, at=at)), [0, 1]).mean
+
+    at = jnp.array([0.8, 0.1])
+    assert_allclose(jax.jacrev(end)(at)[-1, 0], 100 * np.exp(at - 1), rtol=1e-6)
+
+
+@slow
 def test_one_event_sets_off_another():
     limit = kj.Event(lambda t, x, u, p: x / 2, when=lambda t, x, u, p: x - 50, direction=1)
     model = model_of(lambda t, x, u, p: x, 1.0, 1.0, events=[limit, kj.Event(add, at=0.5)])

@@ -203,6 +203,16 @@ def test_a_model_that_becomes_stiff_and_ceases_to_be_streams_as_it_filters(tmp_p
         stream = kj.resume(tmp_path / "stream.npz", model)
 
 
+@slow
+def test_a_stream_may_change_its_kind_of_solver(tmp_path):
+    models = [model_of(lambda t, x, u, p: -x, 1.0, 1.0, steps=steps) for steps in (None, 20)]
+    for first, second in (models, models[::-1]):
+        stream = kj.step(first, kj.step(first, kj.start(first))[0])[0]
+        stream.save(tmp_path / "stream.npz")
+        for each in (stream, kj.resume(tmp_path / "stream.npz", second)):
+            assert_allclose(kj.step(second, each)[1].mean, np.exp(-2), rtol=1e-6)
+
+
 def test_a_known_path_has_the_filters_likelihood_and_no_jacobian():
     def prior(p):
         return kj.Gaussian(p["start"] * jnp.arange(1.0, 8), 0.0)

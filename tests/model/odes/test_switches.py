@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 import kalmanjax as kj
 
@@ -153,6 +154,15 @@ def test_a_switch_on_an_interpolated_input_and_in_the_noise():
     model = model_of(lambda t, x, u, p: 1.0 * (jnp.abs(u[0]) < 0.01), 0.0, Q=Q, hold="linear")
     estimate = kj.filter(model, kj.Data([np.nan] * 2, u=[-1.0, 3.0]))
     assert_allclose([estimate.mean[-1, 0], estimate.std[-1, 0]], [0.005, 1])
+
+
+@slow
+def test_guards_on_states_that_start_and_end_at_zero():
+    rates = np.array([1e5, 1.0, 3e3, 2.0, 50.0])
+    A = np.diag(-rates) + np.diag(rates[:-1], -1)
+    model = model_of(lambda t, x, u, p: A @ jnp.where(x > 0, x, 0.0), np.eye(5)[0])
+    exact = [expm(A * t)[:, 0] for t in (0, 1, 30)]
+    assert_allclose(path(model, [0, 1, 30]).mean, exact, rtol=1e-4, atol=1e-100)
 
 
 def test_a_dead_time_is_fitted_and_tracked():
