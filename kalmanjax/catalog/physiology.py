@@ -66,7 +66,8 @@ def autoregulation(*, measured_pressure: bool = False, original: bool = False) -
     # The arterial resistance at the basal pressures (101.66, 25 and 9.5 mmHg) and volume (13.5 ml).
     resistance = (101.66 - 25) / 15.114
     model = Model(
-        dynamics=ODE(_autoregulation, RK4(), steps=1, noise="step", hold="linear"),
+        # The two halves of the sigmoid meet with one value and one slope.
+        dynamics=ODE(_autoregulation, RK4(), steps=1, noise="step", hold="linear", switches=False),
         observation=_velocity,
         Q=[1e-4, 1e-8],
         R=0.02,
@@ -178,10 +179,10 @@ def ultradian(*, meals: bool = False) -> Model:
     }
     start = [36, 44, 11000, 0, 0, 0] if meals else [200, 200, 12000, 0.1, 0.2, 0.1]
     return Model(
-        # A meal starts abruptly, which only adaptive steps resolve.
+        # Only adaptive steps stop at the start of a meal. Without meals, nothing jumps.
         dynamics=ODE(_ultradian, noise="step")
         if meals
-        else ODE(_ultradian, RK4(), steps=5, noise="step"),
+        else ODE(_ultradian, RK4(), steps=5, noise="step", switches=False),
         observation=_glucose,
         Q=[0.02, 0.1, 400, 0.2, 0.5, 0.01],
         R=25.0,

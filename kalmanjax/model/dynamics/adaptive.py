@@ -20,10 +20,11 @@ from .bundle import Bundle, Problem, Vector
 from .control import Control, Fading, Scales, without
 from .equation import Equation
 from .kinds import ODE
-from .steppers import Stepper, Trial, error_order
+from .steppers import STIFF_STEP, Automatic, Stepper, Trial, error_order
 from .stops import CROSSING, Stops, Watch
 
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.1, 10.0
+_STRETCH = 1.1  # The last step may use up the margin of safety, to save another.
 # The derivative of a power by its exponent is rough at zero, even where the power is smooth.
 _GENTLE_START = 1e-5
 _STEPS_A_STOP = 64  # At most, to find and cross one.
@@ -120,6 +121,8 @@ class Loop:
         """One trial of a step."""
         now = now._replace(y=ravel_pytree(self._bundle(now.y))[0])
         h, left = now.pace.step, lax.stop_gradient(1 - now.s)
+        if self.equal_steps is None:
+            h = jnp.where(_STRETCH * h >= left, jnp.maximum(h, left), h)
         if self.ode.max_step is not None:
             h = jnp.minimum(h, lax.stop_gradient(self.ode.max_step / self.equation.span))
         # The steps that are left are made equal, so that the last is no sliver.
@@ -146,13 +149,18 @@ class Loop:
             after = after._replace(bound=0 * lax.stop_gradient(after.y), rate=now.pace.rate)
             return after, jnp.where(all_finite(after.y), 0, jnp.inf)
         s, size, start = lax.stop_gradient((now.s, h, self._bundle(now.y)))
-        before, drift = (
-            ravel_pytree(control.allowed(start))[0],
-            functools.partial(self._drift, now.modes),
-        )
-        rounding = size * lax.stop_gradient(
-            control.rounding(drift, s, self.equation.clock(s), start)
-        )
+
+        def bounds() -> tuple[Vector, Array]:
+            drift = functools.partial(self._drift, now.modes)
+            rounding = control.rounding(drift, s, self.equation.clock(s), start)
+            return ravel_pytree(control.allowed(start))[0], size * lax.stop_gradient(rounding)
+
+        if isinstance(self.stepper, Automatic):
+            # One explicit step over the whole gap, as between dense rows, needs neither.
+            none = jnp.zeros_like(now.y), jnp.zeros((len(start.mean), 3), size.dtype)
+            before, rounding = only_if((size < 1) | (now.pace.rate > STIFF_STEP), bounds, none)
+        else:
+            before, rounding = bounds()
         after = self.stepper.step(
             problem, now.s, h, Trial(now.y, before, rounding, now.pace.rate, now.history)
         )
