@@ -77,7 +77,7 @@ class Loop:
         return [self.first[i] for i in self.kept]
 
 
-def closed(operands: Sequence[Node], results: Sequence[Term], most: int) -> Function:
+def closed(operands: Sequence[Node], results: Sequence[Term], implicit: list[range]) -> Function:
     """The function from `operands` to `results`, with each loop and branch cut to what it needs."""
     live: set[Node] = set()
     wanted: dict[Node, set[int]] = {}
@@ -96,7 +96,9 @@ def closed(operands: Sequence[Node], results: Sequence[Term], most: int) -> Func
                 )
             wanted.setdefault(maker, set()).add(node.details)
             pending += maker.details.needs(node.details)
-    if len(live) > most:
+    # An implicit solver's loop counts half, since XLA takes longer still to compile it.
+    in_solvers = sum(any(node.order in loop for loop in implicit) for node in live)
+    if len(live) - in_solvers / 2 > MOST_OPERATIONS:
         raise Unsuitable("too many operations")
     # Inner ones were made first.
     for node in sorted(wanted, key=lambda node: node.order):

@@ -36,16 +36,18 @@ def expanded(program: Program) -> Function:
     arithmetic = _avals(
         [each.outvars[0] for each in repeated or every if each.primitive.name in OPERATIONS]
     )
-    # Implicit steps double an ODE's program, and XLA takes longer still to compile them.
-    is_implicit = any(each.primitive.name == "custom_linear_solve" for each in repeated)
-    most = MOST_OPERATIONS * (2 if is_implicit else 1)
+    most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
     if sum(like.size for like in arithmetic) > 2 * most:
         raise Unsuitable("too many operations")
     expander = _Expander(Graph(4 * most), bool(repeated))
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
-    return closed(operands, results, most)
+    return closed(operands, results, expander.implicit_loops)
+
+
+def _is_implicit(program: Program) -> bool:
+    return any(each.primitive.name == "custom_linear_solve" for each, _ in equations(program))
 
 
 def _is_small(like: Any, most: int = MOST_ENTRIES) -> bool:
@@ -71,6 +73,7 @@ class _Expander:
         self._definitions: dict[Hashable, Program | None] = {}
         # An outer loop runs its body again, in which an inner one need not start afresh.
         self._varied: dict[int, list[bool]] = {}
+        self.implicit_loops: list[range] = []  # The orders of their nodes.
 
     def run(self, program: Program, operands: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -222,7 +225,10 @@ class _Expander:
                 ]
             return following, {"test": combined(graph, "or", list(goes_on.flat))}
 
-        return self._loop(equation, operands[constants:], step)
+        first, results = graph.size, self._loop(equation, operands[constants:], step)
+        if _is_implicit(params["body_jaxpr"]):
+            self.implicit_loops.append(range(first, graph.size))
+        return results
 
     def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         params, given, made = equation.params, _avals(equation.invars), _avals(equation.outvars)
