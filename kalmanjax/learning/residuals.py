@@ -12,13 +12,12 @@ from jaxtyping import Array, Float
 
 from .. import tolerances as tol
 from ..core import Key, Report, Updated
-from ..core.trees import taken
 from ..filters.deterministic import OnePath, Point
 from ..inference.arguments import prepared
 from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
 from ..model import Data, Row, Status, System
 from ..model.status import fails, first_failure
-from ..runtime import fast_path, single_kernel
+from ..runtime import fast_path, forward_mode_only, single_kernel
 from .objective import Objective
 from .unknowns import Vector
 
@@ -67,17 +66,13 @@ def _terms(objective: Objective, x: Array) -> tuple[Array, tuple[Array, Array]]:
     def one(own: Array, data: Data, key: Any) -> tuple[Array, tuple[Array, Array]]:
         def terms(own: Array) -> tuple[Array, tuple[Array, Array]]:
             system, method, task = prepared(objective.with_own(own)[0], data, NoiseFree(), None)
-            # In a kernel of its own, the loop would be compiled once more for its values.
-            with fast_path(False):
+            # As a kernel or a solve of its own, a loop would be compiled again for its values.
+            with fast_path(False), forward_mode_only(True):
                 last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
             values = jnp.where(last.status == Status.OK, rows["terms"], jnp.nan)
             return rows["terms"], (values, rows["seen"])
 
-        def along(direction: Array) -> tuple[Array, tuple[Array, Array]]:
-            return single_kernel(lambda: jax.jvp(terms, [own], [direction], has_aux=True)[1:])
-
-        slopes, rest = jax.vmap(along, out_axes=(-1, 0))(jnp.eye(len(own)))
-        return slopes, taken(rest, 0)
+        return single_kernel(lambda: jax.jacfwd(terms, has_aux=True)(own))
 
     return objective.over_series(x, one)
 

@@ -33,9 +33,14 @@ from .tracing import evaluate, evaluate_equation, lift
 # With more inputs than this, such as a network's weights, replaying the loop is cheaper.
 _MAX_JACOBIAN_COLUMNS = 96
 
+# Within this, loops stay plain. It is part of the key of every `jit` cache.
+forward_mode_only = jax.make_user_context(False)
+
 
 def differentiable_loops(function: Callable[[], PyTree], max_steps: int) -> PyTree:
     """Return `function()`, whose `lax.while_loop`s each end within `max_steps` steps."""
+    if forward_mode_only.value:
+        return function()
     lifted, operands, structure = lift(function)
     program, mapped = jax.make_jaxpr(partial(evaluate, lifted))(*operands), ((),) * len(operands)
     settings = {"sizes": (), "mapped": mapped, "steps": max_steps, "is_derivative": False}
