@@ -31,6 +31,7 @@ def diagnose(model, y, u, **options):
     return kj.diagnose(model, kj.Data(y, u=u), **options)
 
 
+@pytest.mark.slow
 def test_false_alarms_come_as_often_as_the_level_says():
     runs = 200
     alarms = sum(not diagnose(MODEL, *measured(seed), level=0.9).ok for seed in range(runs))

@@ -61,7 +61,9 @@ def test_larger_sizes(states, outputs):
     reference.assert_matches(kj.smooth(model, problem.data()), reference.smoothed(problem))
 
 
-@pytest.mark.parametrize("method", METHODS[1:3], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [METHODS[1], pytest.param(METHODS[2], marks=pytest.mark.slow)], ids=["EKF", "UKF"]
+)
 def test_gradients_also_at_zero_variances(method):
     base = reference.random_problem(2, rows=5)
     names = ("A", "H", "Q", "R", "mean", "cov")

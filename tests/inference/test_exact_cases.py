@@ -133,7 +133,9 @@ def test_uneven_and_equal_times(case):
     close((est.mean, est.cov, est.log_likelihood), [*means, *variances, -5.433534])
 
 
-@pytest.mark.parametrize("name", ["KF", "EKF", "UKF", pytest.param("CKF", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "name", ["KF", "EKF", *(pytest.param(x, marks=pytest.mark.slow) for x in ("UKF", "CKF"))]
+)
 def test_derivatives_through_the_solver(name):
     def function(k):
         return Case(name).log_likelihood([NAN, 1], A=-k, Q=0.0, mean=1.0, kind=kj.ODE)

@@ -49,9 +49,8 @@ def test_censored_values_give_the_tobit_estimate():
     assert abs(found.samples[:, 0].mean() - mean) < 0.4 * fit.stderr["level"]
 
 
-@pytest.mark.parametrize(
-    "name", ["EnKF", *[pytest.param(x, marks=pytest.mark.slow) for x in ("ETKF", "ParticleFilter")]]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["EnKF", "ETKF", "ParticleFilter"])
 def test_a_random_filter_ends_near_the_exact_maximum(name):
     model, data = level(variance=1e6), kj.catalog.nile_data()
     with pytest.raises(ValueError, match="key="):

@@ -36,6 +36,7 @@ def test_a_weak_variance_has_a_longer_profile_than_its_error_suggests(fitted):
     assert lower["R"][1] == 0 and profile.upper < upper["R"][1] < 2 * profile.upper
 
 
+@pytest.mark.slow
 def test_true_zeros_are_named_and_have_no_error(fitted, measurements):
     model = fitted.model.replace(prior=kj.Gaussian(np.log([30.0, 4.0]), 0.0))
     zeros = 0

@@ -115,6 +115,7 @@ def test_sampling_methods_take_blocks(data, method):
     assert_same(named, flat)
 
 
+@pytest.mark.slow
 def test_an_ode_gives_its_rates_in_natural_units(data):
     named, flat = NAMED.replace(dynamics=kj.ODE(drive)), FLAT.replace(dynamics=kj.ODE(drive_flat))
     assert_same(kj.filter(named, data), kj.filter(flat, data))

@@ -282,7 +282,9 @@ def test_transformations(name):
     )
 
 
-@pytest.mark.parametrize("method", [kj.EKF(), kj.UKF()], ids=["EKF", "UKF"])
+@pytest.mark.parametrize(
+    "method", [kj.EKF(), pytest.param(kj.UKF(), marks=pytest.mark.slow)], ids=["EKF", "UKF"]
+)
 def test_a_smoother_and_its_gradient_equal_the_ordinary_path(method):
     model, pelts = kj.catalog.predator_prey(), kj.catalog.pelts_data()
     data = kj.Data(np.where(np.arange(42).reshape(21, 2) % 5 == 3, np.nan, pelts.y), pelts.t)

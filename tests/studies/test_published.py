@@ -152,9 +152,8 @@ def test_the_linear_example_spreads_as_it_should():
     assert_allclose(np.median(results["sampled"], axis=0), results["y"][1], rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[slow] if i else []) for i, name in enumerate(sakov.CASES)]
-)
+@slow
+@pytest.mark.parametrize("name", sakov.CASES)
 def test_the_sakov_scores(name):
     (_, step, burn_in), _, published = sakov.CASES[name]
     scores = sakov.scores(name, 5, round(burn_in / step) + 300)

@@ -67,6 +67,7 @@ def stored(folder):
     return np.sort(np.concatenate(parts))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_tables(unbroken, tmp_path):
     assert finish(start(tmp_path / "out.npz", JAX_NUM_CPU_DEVICES="4")) == [0]
     found = np.load(tmp_path / "out.npz")

@@ -145,6 +145,7 @@ def test_local_etkf_against_a_plain_loop():
         assert_allclose(found[:, i], mean[i] + shift + 2 * U[i] @ X / g**0.5 @ X.T, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_local_enkf_with_an_endless_radius_is_the_global_one():
     model, members, y = ring()
     local, whole = (

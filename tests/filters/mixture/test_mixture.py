@@ -128,7 +128,8 @@ def mixture(parts):
 
 
 @pytest.mark.parametrize(
-    ("size", "reduction"), [(16, "merge"), (8, "merge"), pytest.param(16, "prune", marks=slow)]
+    ("size", "reduction"),
+    [(8, "merge"), *(pytest.param(16, x, marks=slow) for x in ("merge", "prune"))],
 )
 def test_linear_model_with_mixture_prior_and_noise_is_exact(size, reduction):
     # Sixteen paths: eight components need one merge, at the end, which keeps the moments.

@@ -37,9 +37,8 @@ def test_refusals(kind):
         kj.filter(WALK.replace(prior=kj.Gaussian(0, np.inf)), data, kind(10), key=KEY)
 
 
-@pytest.mark.parametrize(
-    "kind", [kj.ParticleFilter, *[pytest.param(kind, marks=slow) for kind in (kj.EnKF, kj.ETKF)]]
-)
+@slow
+@pytest.mark.parametrize("kind", [kj.ParticleFilter, kj.EnKF, kj.ETKF])
 def test_means_likelihood_and_gradient_converge_at_the_monte_carlo_rate(kind):
     problem = reference.random_problem(5, states=2, rows=6)
     problem = problem._replace(R=problem.R + np.eye(2))
