@@ -203,7 +203,7 @@ def test_a_vmap_equals_a_loop(name, batch):
     reference.assert_matches(together, reference.Exact(*fields), 1e-7)
 
 
-@over([*EXACT, "ETKF", "EnKF"], by_default=["EKF", "UKF"])
+@over([*EXACT, "ETKF", "EnKF"], by_default=["EKF"])
 @quickly
 @given(problems(singular=False), st.integers(0, 2**32 - 1))
 def test_gradients_match_finite_differences(name, problem, seed):

@@ -134,7 +134,7 @@ def test_uneven_and_equal_times(case):
 
 
 @pytest.mark.parametrize(
-    "name", ["KF", "EKF", *(pytest.param(x, marks=pytest.mark.slow) for x in ("UKF", "CKF"))]
+    "name", ["EKF", *(pytest.param(x, marks=pytest.mark.slow) for x in ("KF", "UKF", "CKF"))]
 )
 def test_derivatives_through_the_solver(name):
     def function(k):

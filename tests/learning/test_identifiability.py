@@ -41,6 +41,7 @@ def test_parameters_without_effect_and_too_few_rows():
         kj.identifiability(model, points(), rank=3)
 
 
+@pytest.mark.slow
 def test_hiv():
     times = np.arange(0, 200.5, 0.5)
     found = kj.identifiability(

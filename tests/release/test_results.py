@@ -11,7 +11,6 @@ from .recorded import FOLDER, RESULTS, assert_as_released
 BY_DEFAULT = {
     "linear/Parallel/filter",
     "map/IteratedSmoother/smooth",
-    "map/Repeated-EnKF/filter",
     "map/Gated-ParameterFilter/filter",
     "map/EKF/gradient",
     "ODE/Joint/smooth",

@@ -23,7 +23,14 @@ def resumed(path, name):
     return kj.resume(path, cases.model(model), method)
 
 
-@pytest.mark.parametrize("name", cases.STREAMS)
+def is_repeat(name):
+    """Whether a kind only varies or combines the others."""
+    return name in ("CKF", "GHKF", "CDKF", "SimplexUKF") or ("-" in name and name != "Joint-Joint")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * is_repeat(x)) for x in cases.STREAMS]
+)
 def test_a_stream_of_each_kind_of_method(name):
     stream, later = (resumed(x / "streams" / f"{name}.npz", name) for x in (FOLDER, VERSION_2))
     assert eqx.tree_equal(*jax.tree.map(as_bytes, (stream, later)))

@@ -107,7 +107,8 @@ def test_angles_across_the_seam():
     assert_allclose([estimate.mean[0, 0], estimate.cov[0, 0, 0]], [181, 2])
 
 
-@pytest.mark.parametrize(("size", "order"), [(4, 1), pytest.param(8, 2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "order"), [(4, 1), (8, 2)])
 def test_etkf_derivatives_at_repeated_eigenvalues(size, order, outputs=5):
     def cost(v, method):
         H = kj.Linear(jnp.eye(outputs, 2) * v[1])

@@ -34,7 +34,12 @@ def most_probable_path(a=0.5):
 
 @pytest.mark.parametrize(
     "method",
-    [kj.IteratedSmoother(), kj.Parallel(kj.IteratedSmoother(initial=np.full((5, 1), 2.0)))],
+    [
+        kj.IteratedSmoother(),
+        pytest.param(
+            kj.Parallel(kj.IteratedSmoother(initial=np.full((5, 1), 2.0))), marks=pytest.mark.slow
+        ),
+    ],
     ids=["sequential", "parallel"],
 )
 def test_extended_form_finds_the_mode(method):

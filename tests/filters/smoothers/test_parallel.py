@@ -52,7 +52,8 @@ def precise(y, Q):
     return table(filtered), table(smoothed), float(total)
 
 
-@pytest.mark.parametrize("rows", [7, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [7, 500])
 def test_a_prior_variance_of_1e12_against_80_digits(rows):
     for Q in (0.0, 1e-10, 1e-4, 1.0):
         model, data = tracking(rows, Q)

@@ -83,6 +83,7 @@ def test_a_constant_is_learnt_unless_its_first_variance_is_zero():
     assert abs(means[1, -1] - 1.1) < 0.01
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_walk_matches_dense_conditioning():
     whole, model, track = forced_problem()
     method = kj.Joint(kj.EKF(), track)

@@ -42,7 +42,10 @@ def test_the_model_is_run_again_from_its_start_at_each_estimate():
 
 @pytest.mark.parametrize(
     ("verb", "method"),
-    [(kj.smooth, kj.Joint(kj.EKF(), TRACK)), (kj.filter, kj.ParameterFilter(kj.ETKF(9), TRACK))],
+    [
+        (kj.smooth, kj.Joint(kj.EKF(), TRACK)),
+        pytest.param(kj.filter, kj.ParameterFilter(kj.ETKF(9), TRACK), marks=pytest.mark.slow),
+    ],
 )
 def test_each_pass_keeps_the_estimate_and_resets_its_covariance(verb, method):
     est = verb(REGRESSION, kj.Data(Y, u=U), kj.Repeated(method, 3), key=jax.random.key(0))

@@ -123,6 +123,7 @@ def test_no_ball_falls_through_its_floor(x64):
     assert set(found.tolist()) == {kj.Status.CHATTERING}
 
 
+@slow
 def test_a_direction_and_a_start_on_the_threshold():
     def count(direction):
         event = kj.Event(add, when=lambda t, x, u, p: jnp.sin(x[0] % 100), direction=direction)

@@ -44,7 +44,7 @@ IN_TIME = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in ("where", "table") else slow) for x in IN_TIME]
+    "name", [pytest.param(x, marks=() if x == "where" else slow) for x in IN_TIME]
 )
 def test_a_lag_has_its_derivative_wherever_the_rows_lie(name):
     rate, integral = IN_TIME[name]
@@ -95,7 +95,8 @@ def test_a_tank_that_empties_at_a_row_forgets_its_start():
         assert_allclose([estimate.mean[-1, 0], estimate.std[-1, 0]], 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("solver", [None, pytest.param(kj.Rosenbrock(), marks=slow)])
+@slow
+@pytest.mark.parametrize("solver", [None, kj.Rosenbrock()])
 def test_the_hessian_of_the_likelihood_through_a_threshold(solver):
     def f(t, x, u, p):
         return jnp.where(x > p["z"][0], -p["z"][1] * x, -(x**2))
