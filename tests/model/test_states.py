@@ -88,12 +88,14 @@ def assert_same(named, flat):
     [
         (kj.smooth, kj.EKF()),
         (kj.filter, kj.Joint(kj.UKF(), {"turn": kj.RandomWalk(0.01)})),
-        pytest.param(
-            kj.filter, kj.Constrained(kj.EKF(), lower={"speed": 1.7}), marks=pytest.mark.slow
-        ),
         *(
             pytest.param(kj.filter, method, marks=pytest.mark.slow)
-            for method in (kj.MHE(2, upper={"speed": 1.9}), kj.GaussianSum(2), kj.EKF(order=2))
+            for method in (
+                kj.Constrained(kj.EKF(), lower={"speed": 1.7}),
+                kj.MHE(2, upper={"speed": 1.9}),
+                kj.GaussianSum(2),
+                kj.EKF(order=2),
+            )
         ),
     ],
     ids=lambda x: getattr(x, "__name__", type(x).__name__),

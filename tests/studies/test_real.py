@@ -46,7 +46,7 @@ def test_a_study_without_its_data_says_why_it_is_skipped(monkeypatch, capsys):
     assert "Skipped nile: set KALMANJAX_DATA" in capsys.readouterr().out
 
 
-@pytest.mark.slow
+@slow
 def test_tanks(measurements):
     found = findings(tanks, measurements)
     assert found.scores[0].ours < 0.3
@@ -70,7 +70,7 @@ def test_glucose(measurements):
     assert_wins(found.scores[1:], 1.1)
 
 
-@pytest.mark.slow
+@slow
 def test_indomethacin(measurements):
     found = findings(indomethacin, measurements)
     assert_reference(found.values, 1e-3)
