@@ -60,6 +60,7 @@ from .inference.verbs import log_likelihood as log_likelihood
 from .inference.verbs import smooth as smooth
 from .io.read import DataList as DataList
 from .io.read import read_data as read_data
+from .learning.comparison import compare as compare
 from .learning.fitting import fit as fit
 from .learning.identifiability import Identifiability as Identifiability
 from .learning.identifiability import identifiability as identifiability
@@ -69,6 +70,7 @@ from .learning.objective import objective as objective
 from .learning.result import Fit as Fit
 from .learning.result import load_fit as load_fit
 from .learning.uncertainty.bootstrap import Bootstrap as Bootstrap
+from .learning.uncertainty.derived import Derived as Derived
 from .learning.uncertainty.profile import Profile as Profile
 from .model import ODE as ODE
 from .model import Data as Data

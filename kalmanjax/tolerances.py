@@ -79,12 +79,15 @@ AT_END = 1e-3  # A jackknife fit has run to the end of its range
 # Fits. Gains are in log-likelihood.
 CONVERGED = _by_precision(1e-5, 2e-3)  # The most that a converged fit may leave ungained
 SAME_MAXIMUM = 0.01  # Two starts have reached the same one
-LEVELS_OFF = 1e-3  # A loss that rises less far out has no finite optimum
+HAND_OVER = 1e-2  # Once L-BFGS gains less than this in a step, scoring is the faster
+LEVELS_OFF = _by_precision(1e-3, 5e-3)  # A loss that rises less far out has no finite optimum
+FAINT = _by_precision(1e-2, 0.3)  # In standard errors: an entry this small may have no effect
 LOSS_ROUNDING = _of(8)  # The share of a loss, or of an entry, that may be rounding
 CURVATURE_STEP = _by_precision(1e-3, 5e-2)  # In standard errors: balances rounding and truncation
-SUSPECT_CURVATURE = 0.02  # A scaled curvature below this is measured again
+DOUBTFUL = _by_precision(1e-6, 1e-3)  # A scaled singular value may be a solver's error
 EXACT_FIT = _of(eps=1.5)  # The squared share of the outputs that is left of an exact fit
-RIDGE = 1e-12  # The least scaled Gauss-Newton curvature, whatever the precision
+RIDGE = _by_precision(1e-4, 2e-2)  # What differences may leave of a scaled curvature of zero
+ON_RIDGE = _by_precision(2e-3, 0.1)  # The least share of an entry in the direction of a ridge
 SENSITIVITY_ROUNDING = _of(100)  # A sensitivity, or a singular value, beside the largest
 INSIDE_BOUND = _of(eps=0, tiny=0.9)  # The least distance from a bound at zero
 AT_BOUND = 1e-6  # In standard errors: a profile has reached a bound

@@ -6,89 +6,111 @@ import numpy as np
 
 from .. import tolerances as tol
 from ..model import Data
-from .estimates import Estimates, Verdict
-from .optimise.host import HostObjective
-from .optimise.minimise import MOST_ENTRIES_FOR_HESSIAN
-from .optimise.search import Descent, Outcome
+from .estimates import Estimates, Hidden, Verdict
+from .objective import Objective
+from .optimise.curvature import tangled_groups
+from .optimise.search import MOST_ENTRIES_FOR_HESSIAN, End, Local, Outcome, is_converged
 from .printing import inseparable, listed
 from .result import Fit
+from .series import fingerprint
 from .uncertainty.record import Record
-from .unknowns import Matrix
+from .unknowns import Matrix, Vector
 
-INTERRUPTED = "The search was interrupted. These are the best values so far."
-_VERDICTS = {
-    "unfinished": "The optimiser used all its steps{gain}. Raise max_steps, or fit again from "
-    "fit.model.",
-    "stalled": "The search stalled short of a maximum{gain}. The likelihood may be unbounded (a "
+_NO_ERRORS = "Until then there are no standard errors or intervals."
+_ENDS = {
+    End.UNFINISHED: "The optimiser used all its steps{gain}. Raise max_steps, or fit again from "
+    f"fit.model. {_NO_ERRORS}",
+    End.STALLED: "The search stalled short of a maximum{gain}. The likelihood may be unbounded (a "
     "variance falls to 0 where the model fits exactly), kinked or imprecise, or the filter may "
-    "fail just beyond. Try other starts, bounds, or float64.",
-    "saddle": "The search ended at a saddle point, not a maximum. Try other starts.",
-    "wandered": "The fit wandered off: the likelihood only levels off as {names} runs away, so "
-    "there is no finite estimate. Give it bounds or a prior, fix it, or try other starts.",
-    "rough": "This method's likelihood is random and not known to be smooth, so the maximum is "
-    "approximate and has no standard errors. Repeat with other keys to see the scatter, or use "
-    "more samples.",
-    "interrupted": INTERRUPTED,
+    f"fail just beyond. Try other starts, bounds, or float64. {_NO_ERRORS}",
+    End.SADDLE: "The search ended at a saddle point, not a maximum. Try other starts. "
+    + _NO_ERRORS,
+    End.ROUGH: "This method's likelihood is random and not known to be smooth, so the maximum is "
+    "approximate and has no standard errors: fit.profile and fit.bootstrap give intervals. Repeat "
+    "with other keys to see the scatter, or use more samples.",
+    End.INTERRUPTED: "The search was interrupted. These are the best values so far, with no "
+    "standard errors.",
 }
+_WANDERED = (
+    "{names} wandered off: the likelihood only levels off that way, so there is no finite estimate "
+    "and no standard error. fit.profile gives a limit on the other side. To get an estimate, give "
+    "bounds or a prior, or try other starts."
+)
 
 
 def best_of(outcomes: Sequence[Outcome]) -> Outcome:
     """The lowest end. Of those that are as good, the first that has converged."""
-    least = min(outcome.point.loss for outcome in outcomes)
-    good = [outcome for outcome in outcomes if outcome.point.loss <= least + 10 * tol.CONVERGED()]
-    return min(good, key=lambda outcome: outcome.verdict != "converged")
+    least = min(outcome.loss for outcome in outcomes)
+    good = [outcome for outcome in outcomes if outcome.loss <= least + 10 * tol.CONVERGED()]
+    return min(good, key=lambda outcome: outcome.end != End.CONVERGED)
 
 
-def conclude(
-    objective: HostObjective, series: Sequence[Data], descend: Descent, outcomes: Sequence[Outcome]
-) -> Fit:
-    outcome, pure, unknowns = best_of(outcomes), objective.pure, objective.pure.unknowns
-    x = objective.whole(outcome.point.x)
-    free = np.flatnonzero(objective.free)
-    labels = pure.all_names
-    flags, notes = np.where(objective.free, "", "fixed").astype(object), []
-    if outcome.verdict != "converged":
-        gain = f", with about {outcome.gain:.2g} still to gain" if outcome.gain > 0 else ""
-        away = labels[free[list(outcome.runaways)]].tolist()
-        notes.append(_VERDICTS[outcome.verdict].format(gain=gain, names=away and listed(away)))
-        flags[free[list(outcome.runaways)]] = "wandered"
-    covariance: Matrix | None = None
-    record = None
-    if outcome.verdict == "converged" and (local := outcome.local) is not None:
-        covariance = np.zeros((len(x), len(x)))
-        covariance[np.ix_(free, free)] = local.covariance()
-        correlation, scale = unknowns.is_correlation(), np.ones(len(x))
-        scale[free] = local.scale
-        record = Record(pure, tuple(series), descend, x, outcome.point.loss, scale)
-        for i in free[local.pinned]:
-            sides = pure.bounds.lower[i], pure.bounds.upper[i]
-            flags[i], bound = "at bound", min(sides, key=lambda side: abs(side - x[i]))
-            what = f"{labels[i]} is at its bound, {bound:.6g}"
-            if correlation[i] and bound != 0:
-                what = f"{labels[i]} is a perfect correlation, so the matrix is singular"
-            notes.append(f"{what}. It has no standard error; the others' take it as known.")
-        for group in local.tangled():
+def _flagged(pure: Objective, x: Vector, local: Local, flags: np.ndarray) -> list[str]:
+    """Set the flags of the entries that have no standard error, and say why."""
+    notes, free = [], np.flatnonzero(pure.free)
+    for i in free[local.pinned]:
+        sides = pure.bounds.lower[i], pure.bounds.upper[i]
+        flags[i], bound = "at bound", min(sides, key=lambda side: abs(side - x[i]))
+        what = f"{pure.all_names[i]} is at its bound, {bound:.6g}"
+        if bound != 0 and pure.unknowns.is_correlation()[i]:
+            what = f"{pure.all_names[i]} is a perfect correlation, so the matrix is singular"
+        notes.append(f"{what}. It has no standard error; the others' take it as known.")
+    if local.ridges.any():
+        stays = ~local.wandered
+        for group in tangled_groups(local.ridges * np.outer(stays, stays), tol.ON_RIDGE()):
             flags[free[group]] = "unidentified"
-            notes.append(inseparable(labels[free[group]].tolist()))
-    elif outcome.verdict == "converged":
+            notes.append(inseparable(pure.all_names[free[group]].tolist()))
+    return notes
+
+
+def _spread(
+    pure: Objective, x: Vector, local: Local, flags: np.ndarray, inflation: float
+) -> tuple[Matrix, Hidden | None]:
+    """The covariance of the entries that have one, and what can be said of the others."""
+    slope, trusted = pure.unknowns.slope(x, pure.free)[:, pure.free], flags == ""
+    whole = inflation * slope @ local.covariance @ slope.T
+    whole, hidden = (whole + whole.T) / 2, None
+    if np.any(flags == "unidentified"):
+        values, vectors = np.linalg.eigh(local.ridges)
+        hidden = Hidden(whole, slope @ (local.scale[:, None] * vectors[:, values > 0.1]))
+    return np.where(trusted[:, None] & trusted[None], whole, np.nan), hidden
+
+
+def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome]) -> Fit:
+    """The fit at the best of the ends that each start has led to."""
+    outcome, unknowns, free = best_of(outcomes), pure.unknowns, np.flatnonzero(pure.free)
+    x, end, local = pure.whole(outcome.x), End(int(outcome.end)), outcome.local
+    flags, notes = np.where(pure.free, "", "fixed").astype(object), []
+    if end != End.CONVERGED:
+        gain = f", with about {outcome.gain:.2g} still to gain" if outcome.gain > 0 else ""
+        notes.append(_ENDS[end].format(gain=gain))
+    if local is None and end == End.CONVERGED:
         notes.append(
             "There are no standard errors for a fit with a network, or with more than "
             f"{MOST_ENTRIES_FOR_HESSIAN} unknowns."
         )
-    ends = sorted(o.point.loss for o in outcomes)
+    if local is not None and end == End.CONVERGED:
+        notes += _flagged(pure, x, local, flags)
+    if local is not None and end != End.UNFINISHED and local.wandered.any():
+        flags[free[local.wandered]] = "wandered"
+        notes.append(_WANDERED.format(names=listed(pure.all_names[flags == "wandered"].tolist())))
+    ends = sorted(float(o.loss) for o in outcomes)
     if ends[-1] - ends[0] > tol.SAME_MAXIMUM:
-        same = sum(end - ends[0] <= tol.SAME_MAXIMUM for end in ends)
-        notes.append(f"{same} of {len(ends)} starts reached this maximum; the others ended lower.")
-    ridges = 0 if outcome.local is None else int(outcome.local.ridge.sum())
-    scores = pure.scores(x, outcome.point.loss, len(free) - ridges)
-    inflation = scores.pop("inflation", 1.0)
-    if covariance is not None:
-        slope, trusted = unknowns.slope(x, objective.free), flags == ""
-        spread = inflation * slope @ covariance @ slope.T
-        covariance = np.where(np.outer(trusted, trusted), (spread + spread.T) / 2, np.nan)
+        same = sum(loss - ends[0] <= tol.SAME_MAXIMUM for loss in ends)
+        failed = f", or could not run ({ends.count(np.inf)})" if ends[-1] == np.inf else ""
+        notes.append(
+            f"{same} of {len(ends)} starts reached this maximum; the others ended lower{failed}."
+        )
+    ridges = 0 if local is None else round(float(np.trace(local.ridges)))
+    scores = pure.scores(x, float(outcome.loss), len(free) - ridges)
+    inflation, rise = scores.pop("inflation", 1.0), scores.pop("rise", None)
+    covariance = hidden = None
+    if local is not None and end == End.CONVERGED:
+        covariance, hidden = _spread(pure, x, local, flags, inflation)
     scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
-    found = Estimates(
-        pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels, scale
-    )
-    verdict = Verdict(outcome.verdict == "converged", notes, pure.observations, **scores)
-    return Fit(found, verdict, record)
+    parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels, scale
+    found = Estimates(*parts, fingerprint(series), hidden)
+    converged = bool(is_converged(outcome, unknowns.is_own()[free]))
+    starts = tuple(-loss for loss in ends)
+    verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
+    return Fit(found, verdict, Record(pure, tuple(series), found, outcome, rise))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..model import Model
+from ..model.leaves import with_fields
 from .noise import with_scaled_noise
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
 
@@ -24,6 +25,15 @@ class Verdict(NamedTuple):
     log_likelihood: float
     log_prior: float = 0.0
     sum_of_squares: float | None = None
+    loss: str | None = None
+    starts: tuple[float, ...] = ()
+
+
+class Hidden(NamedTuple):
+    """For entries that cannot be told apart: their covariance across the ridges, and the ridges."""
+
+    cov: Matrix
+    ridges: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +47,8 @@ class Estimates:
     flags: np.ndarray
     series: tuple[Any, ...]
     noise_scale: float | None
+    fingerprint: str | None = None  # Of the measurements.
+    hidden: Hidden | None = None
 
     def at(self, entries: Vector, series: int) -> tuple[Model, Any]:
         model, method = self.unknowns.applied(entries, *self.given, series)
@@ -44,12 +56,16 @@ class Estimates:
             model = with_scaled_noise(model, R=self.noise_scale)
         return model, method
 
+    def marked(self, model: Model) -> Model:
+        """The model, from which `diagnose` can learn what was fitted. JAX and `replace` drop it."""
+        return with_fields(model, _fit=self)
+
     def arranged(self, entries: Vector) -> dict[str, PyTree]:
         return self.unknowns.stacked(entries, current_values(*self.given))
 
     @property
     def models(self) -> list[Model]:
-        return [self.at(self.entries, i)[0] for i in range(len(self.series))]
+        return [self.marked(self.at(self.entries, i)[0]) for i in range(len(self.series))]
 
     @functools.cached_property
     def labels(self) -> np.ndarray:
@@ -67,7 +83,7 @@ class Estimates:
     def errors(self) -> Vector:
         return np.sqrt(np.abs(np.diagonal(self.entry_cov)))
 
-    @property
+    @functools.cached_property
     def limits(self) -> tuple[Vector, Vector]:
         """The bounds of the entries. Those of a covariance between two variables are left open."""
         bounds = self.unknowns.box(self.entries, self.given[0])[0]

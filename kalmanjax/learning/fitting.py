@@ -1,7 +1,7 @@
 """Fit parameters and noise levels by maximum likelihood."""
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,11 +14,12 @@ from ..inference.arguments import checked_key
 from ..model import Data, Model
 from ..model.leaves import as_count, unknown_name
 from ..runtime.progress import activity_bar
+from .batch import Run, on_the_host, search_each
 from .conclusion import best_of, conclude
 from .objective import Objective, objective
-from .optimise.descent import Following, lbfgs
-from .optimise.host import Chart, HostObjective, Point
-from .optimise.search import Descent, Outcome, Search, first_sizes
+from .optimise.descent import Chart
+from .optimise.scoring import scoring
+from .optimise.search import End, Outcome
 from .result import Fit
 from .series import checked_series, refuse_traced
 from .unknowns import (
@@ -73,66 +74,107 @@ def fit(
     Raises:
         EstimationError: If the filter fails at every start.
     """
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be like optax.adam(0.01), but got {optimizer!r}")
     refuse_traced((model, checked_series(data), method), "fit")
     pure = objective(model, data, method, free=free, per_series=per_series, key=key)
-    descend = lbfgs if optimizer is None else Following(optimizer)
-    return solve(pure, checked_series(data), descend, starts, max_steps, key, progress)
+    return Plan.of(pure, checked_series(data), starts, max_steps, key, optimizer).solved(progress)
 
 
-def solve(
-    pure: Objective,
-    series: Sequence[Data],
-    descend: Descent,
-    starts: Starts,
-    max_steps: int,
-    key: PRNGKeyArray | None,
-    progress: bool | None,
-    detour: Callable[[HostObjective, Point, Vector, int], Point] | None = None,
-) -> Fit:
-    """Search from every start, and from where `detour` leads from it. Describe the best end."""
-    max_steps, host = as_count(max_steps, "max_steps", 0), HostObjective(pure)
-    if pure.observations == 0:
-        raise ValueError("there is nothing to fit to: every value of y is missing")
-    if not host.free.any():
-        raise ValueError("there is nothing to fit: a variance that is given as 0 stays 0")
-    given = [] if isinstance(starts, int | np.integer) else _given_starts(pure, starts)
-    scattered = 0 if given else as_count(starts, "starts") - 1
-    key = None if key is None else checked_key(key, "starts")
-    weights = pure.unknowns.each(lambda block: block.is_network)[host.free]
-    search = functools.partial(Search, host, descend, max_steps, weights, pure.key is not None)
-    outcomes: list[Outcome] = []
-    with activity_bar(progress) as show, np.errstate(all="ignore"):
-        host.watch = lambda loss: show(f"Fitting: log-likelihood {-loss:.4f}")
-        places = [off_bounds(host.bounds, x[host.free]) for x in (pure.base, *given)]
-        try:
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The searches of one fit.
+
+    Attributes:
+        places: For each start, where its searches begin.
+    """
+
+    pure: Objective
+    series: Sequence[Data]
+    places: list[list[Vector]]
+    steps: int
+    optimizer: Any
+
+    @classmethod
+    def of(
+        cls,
+        pure: Objective,
+        series: Sequence[Data],
+        starts: Starts,
+        max_steps: int,
+        key: Any,
+        optimizer: Any = None,
+    ) -> "Plan":
+        if optimizer is not None and not all(hasattr(optimizer, x) for x in ("init", "update")):
+            raise TypeError(f"optimizer must be like optax.adam(0.01), but got {optimizer!r}")
+        max_steps = as_count(max_steps, "max_steps", 0)
+        if pure.observations == 0:
+            raise ValueError("there is nothing to fit to: every value of y is missing")
+        if not pure.free.any():
+            raise ValueError("there is nothing to fit: a variance that is given as 0 stays 0")
+        given = [] if isinstance(starts, int | np.integer) else _given_starts(pure, starts)
+        scattered = 0 if given else as_count(starts, "starts") - 1
+        with np.errstate(all="ignore"):
+            places = [off_bounds(pure.bounds, x)[pure.free] for x in (pure.base, *given)]
             if scattered:
-                places += _scattered(host, places[0], weights, scattered, key)
-            for place in places:
-                if not (point := host(place)).ok:
-                    continue
-                ends = [search().run(point)]
-                if detour is not None and max_steps > 0 and not weights.any():
-                    size = first_sizes(host, point, weights)
-                    if (other := detour(host, point, size, max_steps)).loss < point.loss:
-                        ends.append(search().run(other))
-                outcomes.append(best_of(ends))
-        except KeyboardInterrupt:
-            if host.best is None:
-                raise
-            outcomes = [Outcome(host.best, "interrupted")]
-        if not outcomes:
-            first = host.whole(host.inside(places[0]))
-            pure.explain_failure(first, series)
-            bad = pure.all_names[~np.isfinite(pure.loss_and_gradient(first)[1]) & host.free]
-            raise ValueError(
-                f"the derivative by {bad.tolist()} is not finite at the starting values. Look for "
-                "a root, power or norm of zero, or a NaN in the unused branch of a jnp.where."
-            )
-        host.watch = None
-        again = lbfgs if isinstance(descend, Following) else descend
-        return conclude(host, series, again, outcomes)
+                key = None if key is None else checked_key(key, "starts")
+                places += _scattered(pure, places[0], scattered, key)
+            has_detour = pure.is_least_squares and max_steps > 0 and pure.has_hessian
+            routes = [[x, *(_by_growing(pure, x, max_steps) if has_detour else ())] for x in places]
+        return cls(pure, series, routes, max_steps, optimizer)
+
+    @property
+    def runs(self) -> list[Run]:
+        return [Run(self.pure, x) for route in self.places for x in route]
+
+    def solved(self, progress: bool | None) -> Fit:
+        best, ends = [Outcome(None, np.inf, End.INTERRUPTED)], []
+        with activity_bar(progress) as show:
+
+            def watch(x: Vector, loss: float) -> None:
+                if -np.inf < loss < best[0].loss:
+                    best[0] = Outcome(x, loss, End.INTERRUPTED)
+                    show(f"Fitting: log-likelihood {-loss:.4f}")
+
+            try:
+                for end in search_each(self.runs, self.steps, self.optimizer, watch):
+                    ends.append(end)
+                    watch(end.x, end.loss)
+            except KeyboardInterrupt:
+                if best[0].x is None:
+                    raise
+                return conclude(self.pure, self.series, best)
+        return self.concluded(iter(ends))
+
+    def concluded(self, ends: Iterator[Outcome]) -> Fit:
+        """The fit, from the outcome of each of `runs`."""
+        pure, outcomes = self.pure, [best_of([next(ends) for _ in x]) for x in self.places]
+        if any(outcome.loss < np.inf for outcome in outcomes):
+            return conclude(pure, self.series, outcomes)
+        start = pure.problem(self.places[0][0]).inside(self.places[0][0])
+        pure.explain_failure(pure.whole(start), self.series)
+        if not pure.by_differences:
+            # An infinite slope of what no unknown moves spoils forward mode, but not reverse.
+            other = dataclasses.replace(self, pure=pure.changed(by_differences=True))
+            return other.concluded(on_the_host(x, self.steps, self.optimizer) for x in other.runs)
+        bad = np.array(pure.names)[~np.isfinite(pure.evaluate(start, False)[1])]
+        raise ValueError(
+            f"the derivative by {bad.tolist()} is not finite at the starting values. Look for "
+            "a root, power or norm of zero, or a NaN in the unused branch of a jnp.where."
+        )
+
+
+def _by_growing(pure: Objective, start: Vector, steps: int) -> list[Vector]:
+    """Fit ever more of the record. A wrong period traps a fit of many cycles, but not of one."""
+    x, whole, y = start, pure.problem(start), np.asarray(pure.data.y)
+    so_far = np.cumsum(~np.isnan(y), axis=-2)
+    for share in (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4):
+        early = np.where(so_far <= share * so_far[..., -1:, :], y, np.nan)
+        if np.sum(~np.isnan(early)) < 2 * len(x):
+            continue
+        part = pure.with_data(y=early).problem(start)
+        if (point := part.at(x, root=True)).ok:
+            end = scoring(part, point, min(steps, 15), 0.1)[0]
+            x = end.x if whole.at(end.x).ok else x
+    return [x] if whole.at(x).loss < whole.at(start).loss else []
 
 
 def _given_starts(pure: Objective, starts: Any) -> list[Vector]:
@@ -162,14 +204,14 @@ def _given_starts(pure: Objective, starts: Any) -> list[Vector]:
     return places
 
 
-def _scattered(host: HostObjective, x: Vector, weights: Any, count: int, key: Any) -> list[Vector]:
+def _scattered(pure: Objective, x: Vector, count: int, key: Any) -> list[Vector]:
     """Starts that fill the surroundings of `x` evenly, about a factor of e away."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     cube = qmc.LatinHypercube(len(x), rng=np.random.default_rng(seed)).random(count)
-    point = host(x)
-    size = first_sizes(host, point, weights) if point.ok else np.where(x == 0, 1, np.abs(x))
-    chart = Chart(host, x, np.where(host.has_bound, np.inf, np.where(weights, 0.1, size)))
+    problem = pure.problem(x)
+    size = np.where(pure.is_weight, 0.1, pure.first_sizes(problem))
+    chart = Chart(problem, x, np.where(problem.has_bound, np.inf, size))
     return [chart.place(chart.origin + offset) for offset in ndtri(cube)]

@@ -14,9 +14,11 @@ from ..model.leaves import as_count
 from .choosing import choose_unknowns
 from .optimise.curvature import tangled_groups
 from .printing import Printable, inseparable, table, text
-from .residuals import Jacobian, Residuals
+from .residuals import Residuals
 from .series import checked_series, refuse_traced
 from .unknowns import Matrix, Vector
+
+Jacobian = Float[np.ndarray, "observations size"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -125,11 +127,13 @@ def identifiability(
     unknowns = choose_unknowns(model, None, series, free, per_series, noise=False)
     pure = Residuals.of(model, None, data, None, unknowns)
     x, names = pure.base, pure.all_names
-    slopes = pure.terms(x)[1].output
-    if not (np.all(np.isfinite(slopes)) and np.all(np.isfinite(pure.terms(x)[0].output))):
+    found = pure.sensitivities(x)
+    own = found.slopes.other.reshape(len(series), -1, found.slopes.other.shape[-1])
+    if not (np.all(np.isfinite(own)) and np.all(np.isfinite(found.total))):
         pure.explain_failure(x, series)
-        bad = names[~np.isfinite(slopes).all(axis=0)].tolist()
+        bad = names[pure.spread(1.0 * ~np.isfinite(own)).any(axis=0)].tolist()
         raise ValueError(f"the outputs' derivative by {bad} is not finite at the model's values")
+    slopes = pure.spread(own)[found.used.ravel()]
     lengths = np.linalg.norm(slopes, axis=0)
     unit_columns = slopes / np.where(lengths > 0, lengths, 1)
     matrix = np.where(x == 0, unit_columns * (np.max(lengths * np.abs(x)) or 1), slopes * x)
@@ -143,7 +147,8 @@ def identifiability(
     errors = _errors_and_correlation(slopes[:, chosen])[0] if chosen else []
     # Whether parameters can be told apart does not depend on how large each is.
     even, ridges = _decomposed(unit_columns)
-    groups = tangled_groups(ridges[even <= min(tolerance, tol.HIDDEN) * even[0]].T, tol.HIDDEN**0.5)
+    ridges = ridges[even <= min(tolerance, tol.HIDDEN) * even[0]]
+    groups = tangled_groups(ridges.T @ ridges, tol.HIDDEN**0.5)
     return Identifiability(
         names=tuple(names),
         sensitivities=matrix,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,48 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from .. import tolerances as tol
 from ..core import Estimator
 from ..core.loop import subkey
-from ..core.trees import stacked
+from ..core.trees import stacked, taken
 from ..inference import verbs
-from ..inference.arguments import check_model, checked_method
-from ..inference.shortcuts import is_noiseless, is_zero
+from ..inference.arguments import check_model, checked_method, prepared
+from ..inference.shortcuts import confirmed, is_noiseless, is_zero, perhaps_known, without_noise
 from ..model import Data, EstimationError, Model
 from ..model.definition.signature import output_space
 from ..model.leaves import as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States
-from ..runtime import is_traced
+from ..runtime import chosen, is_traced
 from .choosing import choose_unknowns
-from .optimise.minimise import minimise
+from .optimise.flow import namespace
+from .optimise.problem import Problem
+from .optimise.search import (
+    MOST_ENTRIES_FOR_HESSIAN,
+    MOST_STEPS,
+    Outcome,
+    is_converged,
+    search,
+    search_without_hessian,
+)
+from .sensitivity import Terms, differentiated, fisher_rows, row_terms
 from .series import checked_series, padded_alike, series_labels, stacked_on_host
-from .unknowns import Mask, Matrix, Unknowns, Vector, current_values, off_bounds
+from .unknowns import Mask, Unknowns, Vector, current_values, off_bounds
+
+# With more entries in a series, reverse mode gives a gradient sooner than their slopes do.
+_MOST_FOR_FORWARD_MODE = 16
+# The most slopes to hold. Past this, the first rows stand for all in the Fisher information.
+_MOST_SLOPES, _FEWEST_ROWS = 2**25, 16
+
+
+class Sensitivities(NamedTuple):
+    """For each series: its terms, and their slopes by the entries that it sees."""
+
+    values: Terms
+    slopes: Terms
+    used: Any
+    # The log-likelihood of each series and its slopes, unless reverse mode must give those.
+    total: Any
+    total_slopes: Any
 
 
 def objective(
@@ -70,7 +95,7 @@ class Objective:
     """
 
     start: Float[Array, " size"]
-    # The searches on the host work on `x`: all the entries, held ones too, within their bounds.
+    # The searches work on `x`: all the entries, held ones too, within their bounds.
     base: Vector
     bounds: Bounds
     given: tuple[Model, Any]
@@ -81,11 +106,16 @@ class Objective:
     held: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     # Whether `Q`, and the prior's covariance, are held at zero. Tracing would hide that.
     zeros: tuple[bool, bool] = dataclasses.field(metadata={"static": True})
+    # For a model whose derivatives hold in reverse mode alone.
+    by_differences: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_least_squares: ClassVar[bool] = False
     # What the series are called. Another name must not compile anything again.
     labels: ClassVar[tuple[Any, ...] | None] = None
 
     @classmethod
-    def of(cls, model: Model, method: Any, data: Any, key: Any, unknowns: Unknowns) -> Self:
+    def of(
+        cls, model: Model, method: Any, data: Any, key: Any, unknowns: Unknowns, **more: Any
+    ) -> Self:
         series, model = checked_series(data), in_current_precision(model)
         base = unknowns.pack(unknowns.entries_of(current_values(model, method)))
         bounds, free = unknowns.box(base, model)
@@ -98,11 +128,11 @@ class Objective:
         is_fitted = any(block.name == "Q" for block in unknowns.blocks)
         is_still = is_noiseless(model, method) and not is_fitted
         zeros = is_still, is_still and not callable(model.prior) and is_zero(model.prior.cov)
-        made = cls(start, base, bounds, (model, method), whole, key, unknowns, held, zeros)
+        made = cls(start, base, bounds, (model, method), whole, key, unknowns, held, zeros, **more)
         return with_fields(made, labels=series_labels(data))
 
     def __call__(self, z: Float[Array, " size"]) -> Float[Array, ""]:
-        return _loss(self, self._place(z))[0]
+        return loss_at(self, self._place(z))
 
     def __repr__(self) -> str:
         return f"Objective of {', '.join(block.name for block in self.unknowns.blocks)}"
@@ -134,8 +164,8 @@ class Objective:
     def minimise(self, z: Float[Array, " size"] | None = None) -> tuple[Array, Bool[Array, ""]]:
         """The minimum that a search from `z`, or `start`, reaches, and whether it converged.
 
-        It is one compiled loop. Unlike `fit`, it tries no other start, and takes a loss that only
-        levels off far away for a minimum.
+        It is the search of `fit` as one compiled loop, which under `vmap` ends when all runs have.
+        No derivative passes through it.
         """
         return _minimise(self, self._checked(self.start if z is None else z))
 
@@ -143,9 +173,23 @@ class Objective:
 
     @property
     def free(self) -> Mask:
-        return ~np.isin(np.arange(len(self.unknowns.each(id))), self.held)
+        free = np.ones(len(self.base), bool)
+        free[list(self.held)] = False
+        return free
 
     @property
+    def series_count(self) -> int:
+        return len(self.data.y) if self.data.y.ndim > 2 else 1
+
+    @property
+    def is_weight(self) -> Mask:
+        return self.unknowns.each(lambda block: block.is_network)[self.free]
+
+    @property
+    def has_hessian(self) -> bool:
+        return not self.is_weight.any() and len(self.start) <= MOST_ENTRIES_FOR_HESSIAN
+
+    @functools.cached_property
     def all_names(self) -> np.ndarray:
         labels = self.labels or range(len(self.data.y))
         return np.array(self.unknowns.labels(*self.given, labels), object)
@@ -167,18 +211,24 @@ class Objective:
         return z
 
     def _place(self, z: Any) -> Float[Array, " all"]:
-        values = self._free_bounds.constrain(self._checked(z))
-        return jnp.asarray(self.base, float).at[np.flatnonzero(self.free)].set(values)
+        return self.whole(self._free_bounds.constrain(self._checked(z)))
+
+    def whole(self, x: Any) -> Any:
+        """All the entries, from the free ones."""
+        return namespace(x).where(self.free, x[np.cumsum(self.free) - 1], self.base)
 
     def _given_at(self, z: Any, series: Any) -> tuple[Model, Any]:
-        count = len(self.data.y) if self.data.y.ndim > 2 else 1
+        count = self.series_count
         if not is_traced(series) and series not in range(count):
             raise ValueError(f"series must count from 0 among the {count} series, not {series!r}")
         return self.at(self.unknowns.entries(self._place(z)), series)
 
     def with_data(self, **fields: Any) -> Self:
         """The same objective of other measurements, which compiles nothing again."""
-        return dataclasses.replace(self, data=with_fields(self.data, **jax.device_put(fields)))
+        return self.changed(data=with_fields(self.data, **fields))
+
+    def changed(self, **fields: Any) -> Self:
+        return with_fields(dataclasses.replace(self, **fields), labels=self.labels)
 
     def at(self, entries: Any, series: Any) -> tuple[Model, Any]:
         return self.unknowns.applied(entries, *self.given, series)
@@ -194,48 +244,127 @@ class Objective:
     def with_own(self, own: Array) -> tuple[Model, Any]:
         """The model and the method of a series that sees the entries `own`."""
         layout = self.unknowns.of_one_series()
-        return layout.applied(layout.entries(own), *self.given, 0)
+        model, method = layout.applied(layout.entries(own), *self.given, 0)
+        if self.zeros[0]:
+            model = with_fields(model, _Q=np.zeros(()))
+        if self.zeros[1]:
+            model = with_fields(model, _prior=with_fields(model.prior, cov=np.zeros(())))
+        return model, method
 
-    def loss(self, x: Float[Array, " all"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The loss, and the log prior that is part of it."""
-
+    def loss(self, x: Float[Array, " all"]) -> Float[Array, ""]:
         def score(own: Array, data: Data, key: Any) -> Array:
             model, method = self.with_own(own)
-            if self.zeros[0]:
-                model = with_fields(model, _Q=np.zeros(()))
-            if self.zeros[1]:
-                model = with_fields(model, _prior=with_fields(model.prior, cov=np.zeros(())))
             return verbs.log_likelihood(model, data, method, key=key)
 
-        log_prior = self._log_prior(self.unknowns.entries(x))
-        return -jnp.sum(self.over_series(x, score)) - log_prior, log_prior
+        return -jnp.sum(self.over_series(x, score)) - self.log_prior(x)
 
-    def _log_prior(self, entries: Float[Array, " all"]) -> Float[Array, ""]:
-        total = jnp.zeros(())
+    @property
+    def has_prior(self) -> bool:
+        """Whether any entry has a prior, or is in a matrix whose bounds act as walls."""
+        constraints = ((b, self.given[0].constraints.get(b.name)) for b in self.unknowns.blocks)
+        return any(c and (c.prior is not None or next(b.leaves())[2]) for b, c in constraints)
+
+    def log_prior(self, x: Float[Array, " all"]) -> Float[Array, ""]:
+        total, entries = jnp.zeros(()), self.unknowns.entries(x)
         for block, span in self.unknowns.spans():
-            constraint = self.given[0].constraints.get(block.name)
-            is_matrix = next(block.leaves())[2]
-            if constraint is None or (constraint.prior is None and not is_matrix):
+            if (constraint := self.given[0].constraints.get(block.name)) is None:
                 continue
             copies = entries[span].reshape(-1, block.width)
             values = jax.vmap(lambda own, b=block: b.value(own, own))(copies)
             total += jnp.sum(jax.vmap(constraint.log_prior)(values))
-            if is_matrix:
+            if next(block.leaves())[2]:
                 inside = (constraint.bounds.lower <= values) & (values <= constraint.bounds.upper)
                 total = jnp.where(jnp.all(inside), total, -jnp.inf)
         return total
 
-    def loss_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        (loss, _), gradient = _loss_and_gradient(self, x)
-        return float(loss), np.asarray(gradient, np.float64)
+    def terms(self, own: Array, data: Data, key: Any) -> tuple[tuple[Array, Terms], Array]:
+        """The log-likelihood of a series and the terms of its first rows, and which are used."""
+        model, method = self.with_own(own)
+        method, model = perhaps_known(model, method), without_noise(model, method)
+        system, method, task = prepared(model, data, confirmed(model, data, method), key)
+        rows = taken(task.rows, slice(self.rows_differentiated))
+        last, (terms, used), _ = method.run(system, task._replace(rows=rows, record=row_terms))
+        return (last.total, terms), used
 
-    def information(self, x: Vector) -> Matrix | None:
-        """The Gauss-Newton Hessian, if the objective has one."""
-        return None
+    @property
+    def rows_differentiated(self) -> int:
+        rows, outputs = self.data.y.shape[-2:]
+        each = self.series_count * len(self.seen_places()[1]) * outputs * max(2, outputs // 16)
+        return min(rows, max(_MOST_SLOPES // each, _FEWEST_ROWS))
+
+    def seen_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each series, where in `x` the entries with slopes are; and where among its own."""
+        places = self.unknowns.places(self.series_count)
+        moving = np.flatnonzero(self.free[places].any(axis=0))
+        return places[:, moving], moving
+
+    def sensitivities(self, x: Any) -> Sensitivities:
+        found = sensitivities(self, x)
+        # Unused results must stay, or each use would compile a loop of its own.
+        return on_host(found) if namespace(x) is np else lax.optimization_barrier(found)
+
+    def spread(self, rows: Any) -> Any:
+        """Rows of each series over its own entries, as rows over all that are free."""
+        is_own = self.seen_places()[0][:, :, None] == np.flatnonzero(self.free)[None, None]
+        return (rows @ is_own.astype(rows.dtype)).reshape(-1, len(self.start))
+
+    def root(self, rows: Any, diagonal: Any) -> Any:
+        """The triangle of the QR factors of each series' rows, and of a diagonal matrix."""
+        xp = namespace(rows)
+        rows = self.spread(xp.linalg.qr(rows, mode="r")) if len(rows) > 1 else rows[0]
+        return xp.linalg.qr(xp.concatenate([rows, xp.diag(diagonal)]), mode="r")
+
+    def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
+        """For the free entries: the loss, its gradient, and the root of its Fisher information."""
+        xp, free, x = namespace(x), np.flatnonzero(self.free), self.whole(x)
+        fetched = on_host if xp is np else lambda same: same
+        prior = fetched(_prior_terms(self, x)) if self.has_prior else (0, 0 * x, 0 * x)
+        found = self.sensitivities(x) if with_root or self._is_forward else None
+        if found is not None and self._is_forward:
+            loss = -found.total.sum() - prior[0]
+            gradient = -self.spread(found.total_slopes[:, None]).sum(axis=0) - prior[1][free]
+        else:
+            loss, gradient = fetched(_loss_and_gradient(self, x))
+            gradient = gradient[free]
+        if found is None or not with_root:
+            return loss, gradient, None
+        share = self.rows_differentiated / self.data.y.shape[-2]
+        rows = fisher_rows(found.values, found.slopes) / share**0.5
+        return loss, gradient, self.root(rows, prior[2][free])
+
+    @functools.cached_property
+    def _is_forward(self) -> bool:
+        if not self.has_hessian or len(self.seen_places()[1]) > _MOST_FOR_FORWARD_MODE:
+            return False
+        return sensitivities.eval_shape(self, self.base).total_slopes is not None
+
+    def problem(self, start: Any, free: Any = None) -> Problem:
+        """The search from `start`, over all of the free entries or those of `free`."""
+        xp, places = namespace(start), np.flatnonzero(self.free)
+        free = xp.ones(len(places), bool) if free is None else free
+        count = (~xp.isnan(xp.asarray(self.data.y))).sum()
+        is_variance = self.unknowns.is_variance()[places]
+        bounds = taken(self.bounds, places)
+        return Problem(
+            self.evaluate, bounds, start, free, count, is_variance, self.is_least_squares
+        )
+
+    def searched(self, problem: Problem, steps: Any) -> Outcome:
+        if self.has_hessian:
+            return search(problem, steps)
+        return search_without_hessian(problem, self.first_sizes(problem), steps)
+
+    def first_sizes(self, problem: Problem) -> Any:
+        """A sensible step for each entry: its own size, or for a zero its standard error."""
+        xp, start = problem.xp, problem.start
+        size = xp.where(self.is_weight | (start == 0), 1, xp.abs(start))
+        if xp is np and self.has_hessian and not start.all():
+            return problem.size(problem.at(start, root=True))
+        return size
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         """What a `Fit` reports of the loss at `x`."""
-        log_prior = float(_loss_and_gradient(self, x)[0][1])
+        log_prior = float(_prior_terms(self, x)[0]) if self.has_prior else 0.0
         return {"log_likelihood": -loss - log_prior, "log_prior": log_prior}
 
     def explain_failure(self, x: Vector, series: Sequence[Data], method: Any = None) -> None:
@@ -254,22 +383,64 @@ class Objective:
                 raise
 
 
+def on_host(tree: PyTree) -> PyTree:
+    """As NumPy arrays, with floating-point ones in float64."""
+    return jax.tree.map(lambda x: np.asarray(x, np.float64 if x.dtype.kind == "f" else None), tree)
+
+
 @jax.jit
-def _loss(objective: Objective, x: Array) -> tuple[Array, Array]:
+def loss_at(objective: Objective, x: Array) -> Array:
     return objective.loss(x)
 
 
 @jax.jit
-def _loss_and_gradient(objective: Objective, x: Array) -> tuple[tuple[Array, Array], Array]:
-    return jax.value_and_grad(objective.loss, has_aux=True)(x)
+def _loss_and_gradient(objective: Objective, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective.loss)(x)
+
+
+@jax.jit
+def _prior_terms(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
+    """The log prior, its gradient, and the root of its curvature in each entry."""
+    slope, bend = jax.grad(objective.log_prior), jnp.zeros_like(x)
+    if objective.has_hessian:
+        bend = jnp.nan_to_num(jnp.diagonal(jax.jacrev(slope)(x)), posinf=0, neginf=0)
+    return objective.log_prior(x), slope(x), jnp.sqrt(jnp.abs(bend))
+
+
+@jax.jit
+def sensitivities(objective: Objective, x: Array) -> Sensitivities:
+    def one(own: Array, data: Data, key: Any) -> Sensitivities:
+        terms = functools.partial(objective.terms, data=data, key=key)
+        directions = jnp.eye(len(own))[objective.seen_places()[1]]
+        (total, values), used, slopes, is_exact = differentiated(
+            terms, own, directions, objective.by_differences
+        )
+        total_slopes, slopes = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
+        if data.length is not None:
+            is_row = jnp.arange(len(used)) < data.length
+            values, slopes = jax.vmap(chosen)(is_row, *_and_zeros((values, slopes)))
+        is_whole = is_exact and len(used) == len(data)
+        return Sensitivities(values, slopes, used, total, total_slopes if is_whole else None)
+
+    return objective.over_series(x, one)
+
+
+def _and_zeros(tree: PyTree) -> tuple[PyTree, PyTree]:
+    return tree, jax.tree.map(jnp.zeros_like, tree)
+
+
+@jax.jit
+def searched_in_jax(objective: Objective, start: Array, free: Array, steps: Array) -> Outcome:
+    objective, start = lax.stop_gradient((objective, start))
+    with jax.default_matmul_precision("highest"):
+        return objective.searched(objective.problem(start, free), steps)
 
 
 @jax.jit
 def _minimise(objective: Objective, z: Array) -> tuple[Array, Bool[Array, ""]]:
-    has_bound = jnp.isfinite(objective.bounds.lower) | jnp.isfinite(objective.bounds.upper)
-    is_weight = objective.unknowns.each(lambda block: block.is_network)
-    plain = (has_bound | is_weight)[objective.free] | (z == 0)
-    z, converged = minimise(objective, z, jnp.where(plain, 1, jnp.abs(z)))
-    # A loss without a minimum looks flat once a value's distance from its bound underflows.
-    is_lost = has_bound[objective.free] & (jnp.abs(z) > -np.log(tol.ROOT_OF_TINY()))
-    return z, converged & ~jnp.any(is_lost)
+    bounds = objective._free_bounds
+    found = searched_in_jax(objective, bounds.constrain(z), jnp.ones(len(z), bool), MOST_STEPS)
+    converged = is_converged(found, objective.unknowns.is_own()[objective.free])
+    return lax.stop_gradient(
+        jnp.where(found.loss < np.inf, bounds.unconstrain(found.x), z)
+    ), converged

@@ -1,14 +1,14 @@
-"""The noise-free model's residuals, and their derivatives by the unknowns."""
+"""The objective of least squares: the noise-free model's residuals, under a loss."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import tolerances as tol
 from ..core import Key, Report, Updated
@@ -17,11 +17,30 @@ from ..inference.arguments import prepared
 from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
 from ..model import Data, Row, Status, System
 from ..model.status import fails, first_failure
-from ..runtime import fast_path, forward_mode_only, single_kernel
 from .objective import Objective
+from .optimise.flow import namespace
+from .sensitivity import Terms, innovation_slopes
 from .unknowns import Vector
 
-Jacobian = Float[np.ndarray, "observations size"]
+# For a squared residual z: rho(z) and its two derivatives.
+LOSSES: dict[str, Callable[[Any, Any], tuple[Any, Any, Any]]] = {
+    "linear": lambda z, xp: (z, 1 + 0 * z, 0 * z),
+    "soft_l1": lambda z, xp: (
+        2 * z / (1 + (1 + z) ** 0.5),
+        (1 + z) ** -0.5,
+        -((1 + z) ** -1.5) / 2,
+    ),
+    "huber": lambda z, xp: (
+        xp.where(z > 1, 2 * z**0.5 - 1, z),
+        xp.maximum(z, 1) ** -0.5,
+        xp.where(z > 1, -(xp.maximum(z, 1) ** -1.5) / 2, 0),
+    ),
+    "cauchy": lambda z, xp: (xp.log1p(z), 1 / (1 + z), -((1 + z) ** -2)),
+    "arctan": lambda z, xp: (xp.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
+# A robust loss gets a note if the residuals' scale is off from `f_scale` by more than these.
+_SUITED_SCALES = 0.2, 2.0
+_MEDIAN_OF_A_GAUSSIAN = 0.6745
 
 
 class NoiseFree(OnePath):
@@ -43,7 +62,7 @@ class NoiseFree(OnePath):
         output = system.output_space.coordinates(predicted, lax.stop_gradient(predicted))
         log_std = jnp.log(jnp.where(seen, noise.weights, 1)) / 2 + system.log_slopes(row)
         output = whiten(jnp.where(seen, output, 0), frozen)
-        terms = jnp.stack([whiten(residual, noise), output, log_std])
+        terms = Terms(whiten(residual, noise), log_std, output)
         status = first_failure(
             fails(jnp.any(seen & (noise.weights == 0)), Status.IMPOSSIBLE_OBSERVATION),
             fails(~all_finite(terms), Status.UPDATE_NOT_FINITE),
@@ -51,110 +70,104 @@ class NoiseFree(OnePath):
         return state, Report(jnp.zeros(()), predicted, None, status, {"terms": terms, "seen": seen})
 
 
-class Terms(NamedTuple):
-    """For each observed value: numbers, or their derivatives. Two are in units of the noise."""
-
-    residual: Any
-    output: Any
-    log_std: Any
-
-
-@jax.jit
-def _terms(objective: Objective, x: Array) -> tuple[Array, tuple[Array, Array]]:
-    """For each series: the terms' Jacobian, the terms, and which of them are observed."""
-
-    def one(own: Array, data: Data, key: Any) -> tuple[Array, tuple[Array, Array]]:
-        def terms(own: Array) -> tuple[Array, tuple[Array, Array]]:
-            system, method, task = prepared(objective.with_own(own)[0], data, NoiseFree(), None)
-            # As a kernel or a solve of its own, a loop would be compiled again for its values.
-            with fast_path(False), forward_mode_only(True):
-                last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
-            values = jnp.where(last.status == Status.OK, rows["terms"], jnp.nan)
-            return rows["terms"], (values, rows["seen"])
-
-        return single_kernel(lambda: jax.jacfwd(terms, has_aux=True)(own))
-
-    return objective.over_series(x, one)
-
-
-def _concentrated(terms: Terms, count: Any, xp: Any) -> tuple[Any, Any]:
-    """The loss at the best factor on `R`, the sum of squares over `count`, and that sum."""
-    # An exact fit leaves only rounding, whose logarithm no search could settle.
-    squares = xp.sum(terms.residual**2) + tol.EXACT_FIT() * xp.sum(terms.output**2)
-    return count / 2 * (xp.log(2 * np.pi * squares / count) + 1) + xp.sum(terms.log_std), squares
-
-
 @jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Residuals(Objective):
-    """The negative log-likelihood of the noise-free model, at the best factor on `R`."""
+    """The negative log-likelihood of the noise-free model, at the best factor on `R`.
 
-    def loss(self, x: Array) -> tuple[Array, Array]:
-        values, seen = _terms(self, x)[1]
-        terms = Terms(*jnp.moveaxis(jnp.where(seen[:, :, None], values, 0), 2, 0))
-        loss = _concentrated(terms, jnp.sum(seen), jnp)[0]
-        return jnp.nan_to_num(loss, nan=jnp.inf), jnp.zeros(())
+        loss = n/2 (log(2 pi C / n) + 1) + sum(log s)        C = sum(f^2 rho(r^2 / f^2))
 
-    def terms(self, x: Vector) -> tuple[Terms, Terms]:
-        """The terms, and their Jacobians. After a failure they are NaN."""
-        # A search asks for the loss, the gradient and the information at one place in turn.
-        if not np.array_equal(self._last.get("x"), x):  # pyright: ignore[reportArgumentType]
-            found = jax.tree.leaves(_terms(self, x))
-            slopes, values, seen = (np.asarray(part, np.float64) for part in found)
-            series, row, output = np.nonzero(seen)
-            jacobians = np.zeros((3, len(row), len(x)))
-            columns = self.unknowns.places(len(values))[series]
-            own = slopes[series, row, :, output].swapaxes(0, 1)
-            jacobians[:, np.arange(len(row))[:, None], columns] = own
-            terms = Terms(*values[series, row, :, output].T), Terms(*jacobians)
-            self._last.update(x=x.copy(), terms=terms)
-        return self._last["terms"]
+    `r` is a residual over its standard deviation `s`. With `rho(z) = z`, `C` is the sum of squares.
+    """
 
-    @functools.cached_property
-    def _last(self) -> dict[str, Any]:
-        return {}
+    rho: str = dataclasses.field(default="linear", metadata={"static": True})
+    f_scale: Any = 1.0
+    is_least_squares: ClassVar[bool] = True
 
-    def linearised(self, x: Vector) -> tuple[float, Vector, Jacobian]:
-        """The loss, and `r` and `J` such that its gradient is `J'r` and its Hessian about `J'J`."""
-        values, slopes = self.terms(x)
-        count, residual = self.observations, values.residual
-        loss, squares = _concentrated(values, count, np)
-        # Where R depends on the unknowns, its determinant keeps it from growing without end.
-        growth = slopes.log_std.mean(axis=0)
-        jacobian = slopes.residual + np.outer(residual, growth)
-        jacobian[np.abs(jacobian) < tol.SENSITIVITY_ROUNDING() * np.abs(slopes.residual)] = 0
-        std = np.sqrt(squares / count)
-        residual, jacobian = residual / std, jacobian / std
-        if slopes.log_std.any():
-            # The residuals show only half of the information on a variance.
-            uneven = slopes.log_std - growth
-            uneven[np.abs(uneven) < tol.SENSITIVITY_ROUNDING() * np.abs(growth)] = 0
-            residual, jacobian = np.pad(residual, (0, count)), np.vstack([jacobian, uneven])
-        return float(loss), residual, jacobian
+    @property
+    def rows_differentiated(self) -> int:
+        return self.data.y.shape[-2]
 
-    def loss_and_gradient(self, x: Vector) -> tuple[float, Vector]:
-        loss, residual, jacobian = self.linearised(x)
-        return loss, residual @ jacobian
+    def terms(self, own: Array, data: Data, key: Any) -> tuple[tuple[Array, Terms], Array]:
+        """The total only tells of a failure."""
+        system, method, task = prepared(self.with_own(own)[0], data, NoiseFree(), None)
+        last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
+        return (jnp.where(last.status == Status.OK, 0.0, jnp.nan), rows["terms"]), rows["seen"]
 
-    def information(self, x: Vector) -> np.ndarray:
-        jacobian = self.linearised(x)[2]
-        return jacobian.T @ jacobian
+    def _weighed(self, residual: Any) -> tuple[Any, Any, Any]:
+        """Each residual's share of `C`, its weight, and half the share's second derivative."""
+        z = (residual / self.f_scale) ** 2
+        rho, slope, bend = LOSSES[self.rho](z, namespace(residual))
+        return self.f_scale**2 * rho, slope, slope + 2 * z * bend
+
+    def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
+        xp, (values, slopes, used, failures, _) = namespace(x), self.sensitivities(self.whole(x))
+        residual, count = values.innovation, used.sum().astype(x.dtype)
+        shares, weights, _ = self._weighed(residual)
+        # An exact fit leaves only rounding, whose logarithm no search could settle.
+        variance = (shares.sum() + tol.EXACT_FIT() * (values.other**2).sum()) / count
+        loss = count / 2 * (xp.log(2 * np.pi * variance) + 1) + values.log_std.sum()
+
+        def by_series(rows: Any) -> Any:
+            return rows.reshape(len(rows), -1, rows.shape[-1])
+
+        pulls = (weights * residual / variance)[..., None] * slopes.innovation + slopes.log_std
+        gradient = self.spread(by_series(pulls).sum(axis=1, keepdims=True)).sum(axis=0)
+        if not with_root:
+            return loss + failures.sum(), gradient, None
+        # The factor on R is one more unknown, which QR eliminates from the first column.
+        weight = xp.sqrt(weights / variance)[..., None]
+        mean = weight * innovation_slopes(values, slopes)
+        rows = by_series(xp.concatenate([mean, 2**0.5 * slopes.log_std], axis=2))
+        factor = by_series(xp.concatenate([0 * weight, used[..., None] + 0 * weight], axis=2))
+        own = xp.linalg.qr(xp.nan_to_num(xp.concatenate([factor, rows], axis=2)), mode="r")
+        rows = xp.concatenate([own[..., :1].reshape(-1, 1), self.spread(own[..., 1:])], axis=1)
+        root = xp.linalg.qr(xp.concatenate([rows, xp.zeros((len(x) + 1,) * 2)]), mode="r")
+        is_rounding = xp.abs(root) < tol.SENSITIVITY_ROUNDING() * xp.abs(root[:1])
+        return loss + failures.sum(), gradient, xp.where(is_rounding, 0, root)[1:, 1:]
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
-        residual, count = self.terms(x)[0].residual, self.observations
-        squares, notes = float(residual @ residual), []
+        values, _, used, *_ = self.sensitivities(x)
+        residual, count, notes = values.innovation[used], self.observations, []
         spare = count - unknowns if count > unknowns else np.nan
         if count <= unknowns:
             notes.append("No measurement is left over to estimate the noise and the errors from.")
         constraints = [self.given[0].constraints.get(block.name) for block in self.unknowns.blocks]
         if any(c is not None and c.prior is not None for c in constraints):
             notes.append("Least squares takes no account of the parameters' priors: kj.fit does.")
+        # Huber's variance of an M-estimate, which for plain squares is the usual one.
+        shares, weights, bends = self._weighed(residual)
+        firmness = np.mean(bends) if np.mean(bends) > 0 else np.nan
+        correction = 1 + unknowns / count * np.var(bends) / firmness**2
+        scale = float(np.sum((weights * residual * correction / firmness) ** 2) / spare)
+        squares, cost, inflation = float(residual @ residual), np.sum(shares), count / spare
+        if self.rho != "linear" and cost > 0:
+            loss += count / 2 * np.log(squares / cost)
+            inflation = scale * np.mean(weights) * count / cost
+            notes.append(self._robust_note(residual))
         return {
             "log_likelihood": -loss,
             "sum_of_squares": squares,
-            "noise_scale": squares / spare,
-            "inflation": count / spare,
+            "loss": self.rho,
+            "noise_scale": scale,
+            "inflation": inflation,
+            "rise": scale * firmness / cost if cost > 0 else 1 / spare,
             "notes": notes,
         }
+
+    def _robust_note(self, residual: Vector) -> str:
+        sizes = np.abs(residual) / self.f_scale
+        note = f"{np.sum(sizes > 1)} of {len(sizes)} residuals lie beyond f_scale, and count less."
+        if (
+            _SUITED_SCALES[0]
+            < (scale := np.median(sizes) / _MEDIAN_OF_A_GAUSSIAN)
+            < _SUITED_SCALES[1]
+        ):
+            return note
+        return (
+            f"{note} The typical one is {scale:.2g} times f_scale, so the loss does not part "
+            "outliers from the rest: set R to the variance of a good measurement."
+        )
 
     def explain_failure(self, x: Vector, series: Sequence[Data], method: Any = None) -> None:
         super().explain_failure(x, series, NoiseFree())

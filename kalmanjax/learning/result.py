@@ -3,11 +3,13 @@
 import functools
 import os
 import statistics
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .. import tolerances as tol
 from ..core import Estimator
 from ..core.wrapper import checked_estimator
 from ..inference.arguments import check_model, checked_key
@@ -16,8 +18,9 @@ from ..model import Data, Model
 from ..model.leaves import as_count, check_level, unknown_name
 from .estimates import Estimates, Verdict
 from .printing import Printable, listed, table, text
-from .saving import read_fit, write_fit
+from .saving import Stored, read_fit, write_fit
 from .uncertainty.bootstrap import Bootstrap, bootstrap
+from .uncertainty.derived import Derived, derive
 from .uncertainty.forecasting import forecast
 from .uncertainty.profile import Profile, profile
 from .uncertainty.record import Record
@@ -45,29 +48,34 @@ class Fit(Printable):
     """Estimates, how well they are known, and whether to trust them.
 
     Attributes:
-        converged: Whether a maximum was reached and checked. If not, `notes` says why, and there
-            are no standard errors.
+        converged: Whether a maximum was reached and checked. If not, `notes` says why.
         log_likelihood: Its value at the estimates, without any prior.
         log_prior: The log density of the priors there, or 0.
         observations: The number of measured values.
         sum_of_squares: For `least_squares`, that of the residuals weighted by the given `R`.
         noise_scale: For `least_squares`, the estimated factor on the given `R`.
+        loss: For `least_squares`, the name of its loss.
         series: A label for each series.
+        starts: The log-likelihood, with any log prior, that each start led to, the best first.
     """
 
-    def __init__(self, found: Estimates, verdict: Verdict, record: Record | None = None) -> None:
-        self._found, self._verdict, self._record = found, verdict, record
+    def __init__(self, found: Estimates, verdict: Verdict, afterwards: Record | Stored) -> None:
+        self._found, self._verdict, self._afterwards = found, verdict, afterwards
         self.series, self.noise_scale = found.series, found.noise_scale
         self.converged, self.observations = verdict.converged, verdict.observations
         self.log_likelihood, self.log_prior = verdict.log_likelihood, verdict.log_prior
-        self.sum_of_squares = verdict.sum_of_squares
+        self.sum_of_squares, self.loss = verdict.sum_of_squares, verdict.loss
+        self.starts = np.array(verdict.starts)
 
     @functools.cached_property
     def _pooled(self) -> tuple[Model, Any]:
         x = self._found.entries.copy()
         for block, span in self._found.unknowns.spans():
             x[span][: block.width] = x[span].reshape(-1, block.width).mean(axis=0)
-        return self._found.at(x, 0)
+        model, method = self._found.at(x, 0)
+        return self._found.marked(model) if np.array_equal(
+            x, self._found.entries
+        ) else model, method
 
     @property
     def model(self) -> Model:
@@ -122,42 +130,73 @@ class Fit(Printable):
         return tuple(self._found.labels[self._found.flags == "unidentified"])
 
     @property
+    def wandered(self) -> tuple[str, ...]:
+        """The names of those whose best value is infinite."""
+        return tuple(self._found.labels[self._found.flags == "wandered"])
+
+    @property
     def _size(self) -> int:
-        return int(self._found.free.sum()) + (self.noise_scale is not None)
+        others = (self.noise_scale is not None) + self._afterwards.diffuse.count
+        return int(self._found.free.sum()) + others
+
+    @property
+    def _full_log_likelihood(self) -> float:
+        return self.log_likelihood + self._afterwards.diffuse.gain
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, `2 k - 2 log_likelihood` for `k` fitted numbers. Less is better."""
-        return 2 * self._size - 2 * self.log_likelihood
+        """Akaike's criterion, `2 k - 2 log_likelihood` for `k` fitted numbers. Less is better.
+
+        Diffuse states count as fitted, and the likelihood is taken at their best values, so that
+        their units do not matter.
+        """
+        return 2 * self._size - 2 * self._full_log_likelihood
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, `k log(observations) - 2 log_likelihood`."""
-        return float(self._size * np.log(self.observations) - 2 * self.log_likelihood)
+        return float(self._size * np.log(self.observations) - 2 * self._full_log_likelihood)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """All that calls for care, in words."""
+        notes = self._verdict.notes + self._few_rows_note()
         if self._found.cov is None:
-            return self._verdict.notes
+            return notes
         correlation, names = np.nan_to_num(self.correlation), self.names
         pairs = np.argwhere(np.abs(np.triu(correlation, 1)) > _HIGH_CORRELATION)
-        return self._verdict.notes + tuple(
+        return notes + tuple(
             f"{names[i]} and {names[j]} are hard to separate (correlation "
             f"{correlation[i, j]:.4f}). Prefer profile intervals to their standard errors."
             for i, j in pairs[:5]
         )
 
+    def _few_rows_note(self) -> tuple[str, ...]:
+        if (allowance := self._afterwards.allowance) is None:
+            return ()
+        moved = np.flatnonzero((allowance.centre != self._found.entries) & self._found.free)
+        better = [f"{self._found.labels[i]} = {allowance.centre[i]:.4g}" for i in moved]
+        return (
+            f"There are many unknowns for few rows: they use up {allowance.fitted:.0f} of the "
+            f"{self.observations} values. So the noise is biased low and the standard errors are "
+            f"too small. Allowing for these degrees of freedom gives {listed(better)}, and the "
+            "intervals do so.",
+        )
+
     @property
     def _spare(self) -> float:
-        """The degrees of freedom of the noise factor of least squares."""
+        """The degrees of freedom of the noise, where they are few enough to matter."""
         squares, scale = self.sum_of_squares, self.noise_scale
-        return squares / scale if squares and scale else self.observations - len(self.names)
+        if scale is None:
+            allowance = self._afterwards.allowance
+            return np.inf if allowance is None else self.observations - allowance.fitted
+        is_plain = squares and scale and self.loss == "linear"
+        return squares / scale if is_plain else self.observations - len(self.names)
 
     def _quantile(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""
         check_level(level)
-        if self.noise_scale is None:
+        if self._spare == np.inf:
             return statistics.NormalDist().inv_cdf((1 + level) / 2)
         from scipy.special import stdtrit
 
@@ -168,16 +207,27 @@ class Fit(Printable):
 
         They are arranged like `values`, and cut off at the bounds. That of a variance reaches
         further up than down. For one that few measurements determine, or any estimate near a
-        bound, `profile` is more accurate.
+        bound, `profile` is more accurate. Where an end is NaN, `notes` says why.
         """
-        x = self._found.entries
-        reach = self._quantile(level) * self._found.errors
-        unknowns = self._found.unknowns
-        is_variance = unknowns.each(lambda block: block.is_variance) & ~unknowns.is_correlation()
+        x, reach = self._found.entries, self._quantile(level) * self._found.errors
+        if (allowance := self._afterwards.allowance) is not None:
+            x, reach = allowance.centre, reach * allowance.widening
+        is_variance = self._found.unknowns.is_variance()
         ends = np.array([x - reach, x + reach])
         ends[:, is_variance] = _variance_interval(x[is_variance], reach[is_variance])
         lower, upper = np.clip(ends, *self._found.limits)
         return self._found.arranged(lower), self._found.arranged(upper)
+
+    def derive(self, f: Callable[[dict[str, PyTree]], Any]) -> Derived:
+        """A function of the estimates, such as a half-life or a curve, with its uncertainty.
+
+        `f` takes a dict like `values`, and returns a number, an array or a dict of those. It is
+        taken as linear over a standard error or two: if it is far from that, apply it to the
+        `samples` of a bootstrap.
+        """
+        if not callable(f):
+            raise TypeError(f"derive takes a function of the dict of values, but got {f!r}")
+        return derive(self._found, f, self._afterwards.allowance, self._quantile, self.notes)
 
     def _require_errors(self, purpose: str) -> None:
         if self._found.cov is None or (self.noise_scale is not None and np.isnan(self.noise_scale)):
@@ -186,13 +236,21 @@ class Fit(Printable):
             )
 
     def _required_record(self, purpose: str) -> Record:
-        self._require_errors(purpose)
-        if self._record is None:
+        if not isinstance(record := self._afterwards, Record):
             raise ValueError(
                 f"{purpose} needs the data, which a saved fit does not hold: "
                 "use kj.fit(fit.model, data) to get it back"
             )
-        return self._record
+        return record
+
+    def _record_at_the_top(self, purpose: str) -> Record:
+        record = self._required_record(purpose)
+        if not record.is_at_the_top or np.isnan(self.noise_scale or 0):
+            raise ValueError(
+                f"{purpose} needs a fit with standard errors, or else one that has reached its "
+                f"maximum. {' '.join(self._verdict.notes)}"
+            )
+        return record
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile likelihood of one of `names`, and the interval that it gives.
@@ -200,16 +258,16 @@ class Fit(Printable):
         The others are fitted again at each value. This needs no symmetry, so it suits weak
         variances, estimates at a bound and those that are hard to separate.
         """
-        record, drop = self._required_record("a profile"), self._quantile(level) ** 2 / 2
+        record, drop = self._record_at_the_top("a profile"), self._quantile(level) ** 2 / 2
         if name not in self.names:
             raise unknown_name(name, self.names, "profile")
         i = self._found.labels.tolist().index(name)
         if self._found.unknowns.is_correlation()[i]:
             raise ValueError(f"{name} is off the diagonal, and has no profile: use fit.bootstrap")
-        if self.noise_scale is not None:
+        if self._spare < np.inf:
             # The F test, which is exact for a linear regression.
-            drop = self.observations / 2 * np.log1p(2 * drop / self._spare)
-        return profile(record, i, name, float(self._found.errors[i]), drop, level)
+            drop = self.observations / 2 * np.log1p(2 * drop * (record.rise or 1 / self._spare))
+        return profile(record, i, drop, level)
 
     def bootstrap(
         self,
@@ -230,10 +288,10 @@ class Fit(Printable):
             level: The intervals' probability.
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
-        record, runs = self._required_record("the bootstrap"), as_count(runs, "runs", 2)
+        record, runs = self._record_at_the_top("the bootstrap"), as_count(runs, "runs", 2)
         check_level(level)
         key = checked_key(key, "the bootstrap")
-        return bootstrap(self._found, record, runs, key, level, progress)
+        return bootstrap(record, runs, key, level, progress)
 
     def forecast(
         self,
@@ -282,7 +340,8 @@ class Fit(Printable):
     def summary(self) -> str:
         """A table of the estimates, with the scores and the notes."""
         kind = "Maximum posterior" if self.log_prior else "Maximum likelihood"
-        kind = kind if self.sum_of_squares is None else "Least squares"
+        if self.loss is not None:
+            kind = "Least squares" if self.loss == "linear" else f"Robust ({self.loss})"
         several = f" in {len(self.series)} series" if len(self.series) > 1 else ""
         scores = (
             f"log-likelihood {self.log_likelihood:.6f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
@@ -291,6 +350,9 @@ class Fit(Printable):
             scores += (
                 f"\nsum of squares {self.sum_of_squares:.7g}   factor on R {self.noise_scale:.6g}"
             )
+        if len(self.starts) > 1:
+            same = np.sum(self.starts >= self.starts[0] - tol.SAME_MAXIMUM)
+            scores += f"\n{same} of {len(self.starts)} starts reached the best value"
         rows, found = [("", "estimate", "std. error", "")], self._found
         for block, span in found.unknowns.spans():
             if block.is_network:
@@ -306,7 +368,7 @@ class Fit(Printable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. The data and the functions are not kept."""
-        write_fit(path, self._found, self._verdict)
+        write_fit(path, self._found, self._verdict, self._afterwards)
 
 
 def load_fit(path: str | os.PathLike[str], model: Model, method: Estimator | None = None) -> Fit:

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -15,7 +15,9 @@ from ..model import Model
 from ..model.definition.signature import output_space, state_space
 from ..model.distributions.gaussian import checked_covariance
 from ..runtime.atomic import atomic_write
+from .diffuse import DiffuseStates
 from .estimates import FLAGS, Estimates, Verdict
+from .few_rows import Allowance
 from .unknowns import (
     Block,
     Unknowns,
@@ -28,6 +30,15 @@ from .unknowns import (
 
 FORMAT, VERSION = "kalmanjax fit", 1
 MOST_BYTES = 64 * 2**20
+# The keys that a file may lack, and what it then means.
+_OPTIONAL = {"starts": [], "data": None, "diffuse": [0, 0], "few_rows": None}
+
+
+class Stored(NamedTuple):
+    """What a saved fit keeps of the answers that need the data."""
+
+    allowance: Allowance | None
+    diffuse: DiffuseStates
 
 
 def _plain(array: Any) -> Any:
@@ -50,7 +61,7 @@ def _label(label: Any) -> int | float | str:
     return float(label) if isinstance(label, float) and math.isfinite(label) else str(label)
 
 
-def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict) -> None:
+def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict, more: Any) -> None:
     model, values = found.given[0], found.arranged(found.entries)
     held = {name: x for name, x in current_values(model, None).items() if name not in values}
     document = {
@@ -76,6 +87,11 @@ def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict) 
         "held": _written(held),
         "flags": found.flags.tolist(),
         "covariance": None if found.cov is None else _plain(found.cov),
+        "loss": verdict.loss,
+        "starts": _plain(verdict.starts),
+        "data": found.fingerprint,
+        "diffuse": list(more.diffuse),
+        "few_rows": more.allowance and list(map(_plain, more.allowance)),
     }
     lines = [f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -88,7 +104,9 @@ def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict) 
         file.write(text)
 
 
-def read_fit(path: str | os.PathLike[str], model: Model, method: Any) -> tuple[Estimates, Verdict]:
+def read_fit(
+    path: str | os.PathLike[str], model: Model, method: Any
+) -> tuple[Estimates, Verdict, Stored]:
     with Path(path).expanduser().open("rb") as file:
         content = file.read(MOST_BYTES + 1)
     try:
@@ -218,7 +236,9 @@ def _check_suits(model: Model, name: str, value: PyTree) -> None:
             raise ValueError(f"its {name!r} has shape {np.shape(value)}, unlike the model's")
 
 
-def _restored(document: dict[str, Any], model: Model, method: Any) -> tuple[Estimates, Verdict]:
+def _restored(
+    document: dict[str, Any], model: Model, method: Any
+) -> tuple[Estimates, Verdict, Stored]:
     for key in ("states", "outputs"):
         saved, names = _field(document, key, list, type(None)), getattr(model, key)
         if saved is not None and names is not None and saved != list(names):
@@ -252,8 +272,31 @@ def _restored(document: dict[str, Any], model: Model, method: Any) -> tuple[Esti
     given = with_values(model, None, held | {n: forms[n] for n in "QR" if n in forms})[0], method
     cov, converged = _covariance(document, len(entries)), _field(document, "converged", bool)
     scores = _number(document, "log_likelihood"), _number(document, "log_prior")
-    found = Estimates(given, unknowns, entries, cov, np.array(flags, object), tuple(series), scale)
-    return found, Verdict(converged, tuple(dict.fromkeys(notes)), observations, *scores, squares)
+    document = _OPTIONAL | {"loss": None if squares is None else "linear"} | document
+    data, loss = (_field(document, key, str, type(None)) for key in ("data", "loss"))
+    starts = _array(_list(document, "starts", int, float, type(None)), "'starts'", gaps=True)
+    scores = (*scores, squares, loss, tuple(np.where(np.isnan(starts), -np.inf, starts)))
+    flags, notes = np.array(flags, object), tuple(dict.fromkeys(notes))
+    found = Estimates(given, unknowns, entries, cov, flags, tuple(series), scale, data)
+    return found, Verdict(converged, notes, observations, *scores), _stored(document, entries)
+
+
+def _stored(document: dict[str, Any], entries: np.ndarray) -> Stored:
+    diffuse = _array(_list(document, "diffuse", int, float), "'diffuse'")
+    if diffuse.shape != (2,) or not 0 <= diffuse[0] < 2**53:
+        raise ValueError("its 'diffuse' is damaged")
+    allowance = None
+    if (parts := _field(document, "few_rows", list, type(None))) is not None:
+        parts = [_array(part, "'few_rows'") for part in parts]
+        is_shaped = [part.shape for part in parts] == [entries.shape, entries.shape, ()]
+        if (
+            not is_shaped
+            or np.array_equal(parts[0], entries)
+            or parts[2] >= document["observations"]
+        ):
+            raise ValueError("its 'few_rows' is damaged")
+        allowance = Allowance(parts[0], parts[1], float(parts[2]))
+    return Stored(allowance, DiffuseStates(int(diffuse[0]), float(diffuse[1])))
 
 
 def _covariance(document: dict[str, Any], size: int) -> np.ndarray | None:

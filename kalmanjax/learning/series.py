@@ -1,5 +1,6 @@
 """Check one series or many, and give them one shape."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,6 +43,18 @@ def refuse_traced(arguments: Any, name: str) -> None:
 
 def series_labels(data: Any) -> tuple[Any, ...]:
     return (0,) if isinstance(data, Data) else tuple(getattr(data, "labels", range(len(data))))
+
+
+def fingerprint(series: Sequence[Data]) -> str:
+    """A hash of the measured values in order, the same in either precision and for any padding."""
+    values, flags = hashlib.sha256(), hashlib.sha256()
+    for one in series:
+        seen = ~np.isnan(y := np.asarray(one.y))
+        with np.errstate(over="ignore"):
+            values.update((y[seen] + 0.0).astype("<f4").tobytes())
+        sides = np.zeros(y.shape, np.int8) if one.censored is None else np.asarray(one.censored)
+        flags.update(sides[seen].astype(np.int8).tobytes())
+    return hashlib.sha256(values.digest() + flags.digest()).hexdigest()[:32]
 
 
 def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .. import tolerances as tol
+from ..linalg import safe_sqrt
 from ..model import Model
 from ..model.definition.signature import output_space, state_space
 from ..model.leaves import hold, with_fields
@@ -90,7 +91,8 @@ def _covariance(packed: Any, size: int, xp: Any) -> Any:
     partial = xp.where(rows > columns, square, 0)
     left = xp.cumprod(xp.sqrt(1 - partial**2), axis=1)
     left = xp.concatenate([xp.ones_like(left[:, :1]), left[:, :-1]], axis=1)
-    root = (partial + (rows == columns)) * left * xp.sqrt(xp.diagonal(square))[:, None]
+    std = (np.sqrt if xp is np else safe_sqrt)(xp.diagonal(square))
+    root = (partial + (rows == columns)) * left * std[:, None]
     matrix = xp.where(rows == columns, square, xp.sum(root[:, None] * root[None], axis=2))
     return matrix[np.tril_indices(size)]
 
@@ -257,6 +259,14 @@ class Unknowns:
         parts = [np.arange(s.start, s.stop).reshape(-1, block.width) for block, s in self.spans()]
         return np.hstack([np.broadcast_to(part, (series, part.shape[1])) for part in parts])
 
+    def is_variance(self) -> Mask:
+        """Which entries are variances, and not the correlations between them."""
+        return self.each(lambda block: block.is_variance) & ~self.is_correlation()
+
+    def is_own(self) -> Mask:
+        """Which entries belong to one series of several."""
+        return self.each(lambda block: (block.copies or 1) > 1)
+
     def of_one_series(self) -> "Unknowns":
         """The layout of those entries."""
         return Unknowns(tuple(dataclasses.replace(block, copies=None) for block in self.blocks))
@@ -305,7 +315,7 @@ class Unknowns:
         """The bounds, and which entries are free: a variance that starts at zero is not."""
         each = [np.tile(block.bounds(model), block.copies or 1) for block in self.blocks]
         (lower, upper), off = np.concatenate(each, axis=1), self.is_correlation()
-        is_variance = self.each(lambda block: block.is_variance) & ~off
+        is_variance = self.is_variance()
         free, is_first = ~is_variance | (start > 0), np.zeros_like(off)
         for place, size in self.matrices():
             rows, columns = np.tril_indices(size)

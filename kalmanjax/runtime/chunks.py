@@ -73,10 +73,10 @@ def default_memory(mesh: Mesh) -> float:
     return sum(limits) / 2 if all(limits) else 256e6 * count_threads(mesh) * mesh.size
 
 
-def runs_per_call(program: Any, mesh: Mesh) -> int:
-    """How many runs of this jaxpr one device should take at once."""
+def runs_per_call(program: Any, mesh: Mesh, turns: int = 1) -> int:
+    """How many runs one device should take at once, each of so many turns of this jaxpr."""
     most, entries = _CPU_CALL if _is_cpu(mesh) else _ACCELERATOR_CALL
-    return int(np.clip(entries / max(_entries(program.jaxpr, {}), 1), 1, most))
+    return int(np.clip(entries / max(turns * _entries(program.jaxpr, {}), 1), 1, most))
 
 
 def _entries(jaxpr: Any, known: dict[int, float]) -> float:

@@ -5,6 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+import jax
+
+from .kernel import fast_path, fast_path_enabled
+
 Result = TypeVar("Result")
 
 
@@ -26,8 +30,14 @@ class Workers(ThreadPoolExecutor):
     def in_order(self, task: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
         """As `map`, but only a few results ahead of their reader."""
         pending: collections.deque[Future[Result]] = collections.deque()
+        precision, is_fast = jax.config.values["jax_enable_x64"], fast_path_enabled()
+
+        def as_in_this_thread(item: Any) -> Result:
+            with jax.enable_x64(precision), fast_path(is_fast):
+                return task(item)
+
         for item in items:
-            pending.append(self.submit(task, item))
+            pending.append(self.submit(as_in_this_thread, item))
             if len(pending) > 2 * self.count:
                 yield result_of(pending.popleft())
         while pending:

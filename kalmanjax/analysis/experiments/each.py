@@ -1,9 +1,11 @@
 """Filter, smooth or fit many series, each by itself, with one compilation."""
 
+import contextlib
+import dataclasses
 import functools
+import inspect
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,8 +19,9 @@ from ...inference import verbs
 from ...inference.arguments import check_model, checked_key, checked_method, raise_on_failure
 from ...inference.estimate import Estimate
 from ...inference.results import at_rows
-from ...learning.conclusion import INTERRUPTED
-from ...learning.fitting import fit
+from ...learning.batch import search_each
+from ...learning.fitting import Plan, fit
+from ...learning.objective import objective
 from ...learning.result import Fit
 from ...learning.series import (
     checked_series,
@@ -31,6 +34,7 @@ from ...model import Data, EstimationError, Model
 from ...model.leaves import in_current_precision, with_fields
 from ...runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, runs_per_call, sharded
 from ...runtime.progress import progress_bar
+from ...runtime.tracing import warn
 from ...runtime.workers import Workers
 
 
@@ -80,9 +84,9 @@ def fit_each(
     progress: bool | None = None,
     **options: Any,
 ) -> list[Fit | None]:
-    """Fit each of a list of series by itself. To share values between them, use `fit`.
+    """Fit each of a list of series by itself, on every core and local device.
 
-    Ctrl-C returns the fits so far, with None for the others.
+    To share values between them, use `fit`. Ctrl-C returns the fits so far, and None for the rest.
 
     Args:
         model: The start, or one for each series.
@@ -96,31 +100,54 @@ def fit_each(
     """
     models, series = models_and_series(model, data, "fit_each")
     key = None if key is None else checked_key(key, "fit_each")
-    padded, labels = padded_alike(series, models), series_labels(data)
-    fits: list[Fit | None] = [None] * len(series)
-    with progress_bar(progress, len(series), "series") as show:
-        for i, one in enumerate(padded):
-            # A value that only other series give may be fitted in this one.
-            if one._params.keys() != series[i]._params.keys():
-                one = with_fields(one, _params=series[i]._params)
+    settings = inspect.signature(fit).bind(model, data, method, **options)
+    settings.apply_defaults()
+    labels, fits = series_labels(data), dict.fromkeys(range(len(series)))
+
+    @contextlib.contextmanager
+    def in_series(i: int) -> Iterator[None]:
+        try:
+            yield
+        except (EstimationError, ValueError) as error:
+            error.add_note(f"This happens in series {labels[i]!r}. throw=False goes past it.")
+            if throw:
+                raise
+            warn(f"series {labels[i]!r} has no fit: {error}")
+
+    plans: dict[int, Plan] = {}
+    for i, one in enumerate(padded_alike(series, models)):
+        # A value that only other series give may be fitted in this one.
+        if one._params.keys() != series[i]._params.keys():
+            one = with_fields(one, _params=series[i]._params)
+        with in_series(i):
+            like = plans.get(i - 1) if models[i] is models[i - 1] else None
+            plans[i] = _plan(models[i], one, like, key, i, settings.arguments)
+    runs = [run for plan in plans.values() for run in plan.runs]
+    ends = search_each(runs, settings.arguments["max_steps"], settings.arguments["optimizer"])
+    with progress_bar(progress, len(series), "series") as show, contextlib.closing(ends):
+        for i, plan in plans.items():
             try:
-                own_key = None if key is None else jax.random.fold_in(key, i)
-                found = fit(models[i], one, method, key=own_key, progress=False, **options)
-                fits[i] = found
-                if INTERRUPTED in found.notes:
-                    raise KeyboardInterrupt
-            except (EstimationError, ValueError) as error:
-                error.add_note(f"This happens in series {labels[i]!r}. throw=False goes past it.")
-                if throw:
-                    raise
-                warnings.warn(f"series {labels[i]!r} has no fit: {error}", stacklevel=2)
+                with in_series(i):
+                    fits[i] = plan.concluded(ends)
             except KeyboardInterrupt:
-                if not any(fits):
+                if not any(fits.values()):
                     raise
-                warnings.warn(f"interrupted after {i} of {len(fits)} series", stacklevel=2)
+                warn(f"interrupted after {i} of {len(fits)} series")
                 break
             show(i + 1)
-    return fits
+    return list(fits.values())
+
+
+def _plan(model: Model, data: Data, like: Plan | None, key: Any, i: int, given: dict) -> Plan:
+    """The searches for one series. Those of another one with the same model save most work."""
+    needs_key = given["starts"] != 1 or getattr(given["method"], "is_random", False)
+    key = jax.random.fold_in(key, i) if key is not None and needs_key else None
+    if like is None or needs_key or like.pure.data._params.keys() != data._params.keys():
+        chosen = {name: given[name] for name in ("free", "per_series")}
+        pure = objective(model, data, given["method"], key=key, **chosen)
+    elif (pure := like.pure.changed(data=data)).observations:
+        return dataclasses.replace(like, pure=pure, series=[data])
+    return Plan.of(pure, [data], given["starts"], given["max_steps"], key, given["optimizer"])
 
 
 def models_and_series(model: Any, data: Any, name: str) -> tuple[list[Model], list[Data]]:

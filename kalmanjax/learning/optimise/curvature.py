@@ -1,205 +1,165 @@
-"""The shape of the loss around a point, in the user's units, from differences of its gradient.
+"""The Hessian, from differences of the gradient along the axes of the Fisher information.
 
-An autodiff Hessian would cost more to compile than the whole search costs to run.
+Along those axes every curvature is near one, however correlated the entries are, so differences
+resolve the weakest as well as the strongest. An autodiff Hessian would cost more to compile than
+the whole search costs to run.
 """
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import tolerances as tol
-from ..unknowns import Mask, Matrix, Vector, nearest_bound
-from .host import HostObjective, Point
+from .flow import each, loop, pick, when
+from .problem import Numbers, Point, Problem
+from .scoring import bounded_step
+
+# A difference is shortened while the gradient's bend is over this share of its change.
+_MOST_BEND, _MOST_SHORTENINGS = 0.03, 4
+# A measured curvature agrees with the Fisher information to within this factor.
+_AGREES = 50.0
+_MOST_PROBES = 14
 
 
-def _moved(objective: HostObjective, point: Point, i: int, step: float) -> Point:
-    x = point.x.copy()
-    x[i] += step
-    return objective(x)
+class Curvature(NamedTuple):
+    """The Hessian of the entries that are not held. Ridges are left out of it."""
+
+    root: Numbers  # `U^T U` is the Hessian, with any negative curvature made positive.
+    covariance: Numbers
+    ridges: Numbers  # The projection onto them, with each entry in its own standard errors.
+    downhill: Numbers  # A direction of negative curvature, or zeros.
+
+    def newton(self, problem: Problem, point: Point, scale: Numbers) -> tuple[Numbers, Numbers]:
+        """The best step from `point` within the bounds, and the gain that it promises."""
+        xp, bounds = problem.xp, problem.bounds
+        low, high = (
+            (1 - tol.AT_BOUND) * (x - point.x) / scale for x in (bounds.lower, bounds.upper)
+        )
+        moves = self.root.any(axis=0)
+        gradient = xp.where(moves, point.gradient * scale, 0)
+        step, gain, _ = bounded_step(self.root * scale[None], gradient, (low, high), np.inf)
+        return xp.where(moves, step * scale, 0), gain
 
 
-def probe(
-    objective: HostObjective, point: Point, i: int, guess: float
-) -> tuple[float, Point | None]:
-    """The standard error of entry `i` with the others held, and a point a small part of it away.
-
-    Without any curvature, the result is the entry's own size.
-    """
-    fraction, x = tol.CURVATURE_STEP(), point.x[i]
-    side = nearest_bound(objective.bounds, point.x)[1][i]
-    shortest, longest = tol.LOSS_ROUNDING() * abs(x), (objective.upper[i] - objective.lower[i]) / 5
-    step, found = fraction * guess, None
-    for _ in range(14):
-        step = min(max(step, shortest), longest)
-        near = _moved(objective, point, i, side * step)
-        if not near.ok:
-            longest = step = step / 30
-            if found is None:
-                side = -side if nearest_bound(objective.bounds, point.x)[0][i] > 2 * step else side
-            continue
-        size = np.sqrt(abs((near.gradient[i] - point.gradient[i]) * (near.x[i] - x))) / fraction
-        found = (step / fraction, near) if size > 0 else found
-        if 0.3 < size < 3 or (size < 1 and step >= longest) or (size > 1 and step <= shortest):
-            if size > 0:
-                return step / fraction / (size if size > 0.3 else 1), near
-            break
-        # Bisection takes over where the curvature is far from constant.
-        shortest, longest = (shortest, step / 2) if size > 1 else (2 * step, longest)
-        step = step / max(size, 1e-4)
-        if shortest > 0 and np.isfinite(longest) and not shortest < step < longest:
-            step = np.sqrt(shortest * longest)
-    return found or (min(abs(x) or 1.0, objective.upper[i] - objective.lower[i]), None)
+class _Difference(NamedTuple):
+    length: Numbers
+    column: Numbers  # The Hessian times the direction.
+    curvature: Numbers  # Along the direction. It is infinite if the model fails.
+    bend: Numbers
 
 
-def _column(objective: HostObjective, point: Point, i: int, near: Point) -> Vector:
-    """The Hessian's column, to second order. It is one-sided at a bound or a failure."""
-    a = near.x[i] - point.x[i]
-    fits = objective.lower[i] < point.x[i] - 2 * a < objective.upper[i]
-    for step in (-a, 2 * a) if fits else (2 * a,):
-        other = _moved(objective, point, i, step)
-        b = other.x[i] - point.x[i]
-        if other.ok and b not in (0, a):
-            first, second = near.gradient - point.gradient, other.gradient - point.gradient
-            return (first * b / a - second * a / b) / (b - a)
-    return (near.gradient - point.gradient) / a
+def _difference(
+    problem: Problem, point: Point, direction: Numbers, length: Numbers, whiten: Numbers
+) -> _Difference:
+    xp = problem.xp
+    ends = each(lambda step: problem.at(point.x + step * direction), xp.stack([length, -length]))
+    change = ends.gradient[0] - ends.gradient[1]
+    bend = ends.gradient.sum(axis=0) - 2 * point.gradient
+    bend = xp.nan_to_num(xp.abs(bend @ whiten).max() / xp.abs(change @ whiten).max())
+    column, is_ok = change / (2 * length), ends.ok.all()
+    curvature, bend = xp.where(is_ok, xp.stack([column @ direction, bend]), np.inf)
+    return _Difference(length, xp.where(is_ok, column, 0), curvature, bend)
 
 
-def _confirmed(objective: HostObjective, point: Point, direction: Vector, curvature: float) -> bool:
-    """Whether a small curvature holds over longer steps. That along a ridge does not."""
-    if abs(curvature) < 1e3 * tol.EPSILON() * tol.CURVATURE_STEP():
-        return False
-    for length in (
-        np.array([1, 1 / 3]) * min(20 * tol.CURVATURE_STEP(), 0.3) / np.sqrt(abs(curvature))
-    ):
-        ends = []
-        for x in (point.x - length * direction, point.x + length * direction):
-            end = objective(x) if np.all((objective.lower < x) & (x < objective.upper)) else point
-            ends.append(end if end.ok else point)
-        span = length * sum(end is not point for end in ends)
-        change = (ends[1].gradient - ends[0].gradient) @ direction
-        if span == 0 or not 0.4 < change / span / curvature < 2.5:
-            return False
-    return True
+def _measured(
+    problem: Problem, point: Point, direction: Numbers, value: Numbers, whiten: Numbers
+) -> tuple[Numbers, Numbers]:
+    """The Hessian times a direction whose Fisher curvature is `value^2`, and whether it is real."""
+    xp, distance = problem.xp, problem.from_edge(point.x)[0]
+    longest = xp.where(problem.has_bound & (direction != 0), distance / xp.abs(direction), np.inf)
+    longest = longest.min() / 2
+    step = xp.clip(xp.sqrt(problem.grain(point)), tol.CURVATURE_STEP(), 0.3)
+    nothing = _Difference(0 * value, 0 * direction, 0 * value + np.inf, 0 * value + np.inf)
+
+    def differenced(length: Numbers) -> _Difference:
+        return _difference(problem, point, direction, xp.minimum(length, longest), whiten)
+
+    # A straight line leaves a curved valley at once, so there the difference must be shorter.
+    def shorten(state: tuple) -> tuple:
+        length, best, tries = state
+        found = differenced(length)
+        shorter = found.length * xp.clip(_MOST_BEND / 3 / found.bend, 0.01, 1)
+        return shorter, pick(found.bend < best.bend, found, best), tries + 1
+
+    is_seen = value > tol.SENSITIVITY_ROUNDING()
+    first = loop(
+        lambda s: is_seen & (s[1].bend > _MOST_BEND) & (s[2] < _MOST_SHORTENINGS),
+        shorten,
+        (step / value, nothing, 0),
+    )[1]
+    ratio = xp.abs(first.curvature) / value**2
+    agrees = (ratio > 1 / _AGREES) & ((ratio < _AGREES) | (value > tol.DOUBTFUL()))
+    agrees &= first.bend < 10 * _MOST_BEND
+
+    # Otherwise a curvature must hold over longer steps. That along a ridge does not.
+    wanted = xp.minimum(20 * step, 0.3)
+
+    def probe(state: tuple) -> tuple:
+        length, last, _, _, tries = state
+        found = differenced(length)
+        size, before = (xp.sqrt(xp.abs(x.curvature)) * x.length / wanted for x in (found, last))
+        is_second = (tries < 0) & (before < np.inf)
+        holds = is_second & (xp.abs(xp.log(found.curvature / last.curvature)) < 0.9)
+        is_sized = (size < 3) & ((size > 0.3) | (length >= longest))
+        length = found.length / xp.where(is_sized, 3, xp.clip(size, 1e-4, 30) ** 0.75)
+        return length, found, holds, (tries < 0) | (size == 0), xp.where(is_sized, -1, tries + 1)
+
+    own_size = 1 / (xp.abs(direction) / problem.size(point)).max()
+    start = wanted * own_size, nothing, xp.False_, agrees | xp.isnan(value), xp.asarray(0)
+    _, second, holds, _, _ = loop(lambda s: ~s[3] & (s[4] < _MOST_PROBES), probe, start)
+    holds &= xp.abs(second.curvature) * second.length**2 > (wanted * 1e-3) ** 2
+    return xp.where(agrees, first.column, second.column), agrees | holds
 
 
-def tangled_groups(ridges: Matrix, least: float) -> list[list[int]]:
-    """The entries that the orthonormal columns of `ridges` link, by shares above `least`."""
-    linked = np.abs(ridges @ ridges.T) > least**2
+def examine(problem: Problem, point: Point, held: Numbers) -> Curvature:
+    """The curvature at `point`, with the entries of `held` fixed."""
+    xp, scale, size = problem.xp, problem.scale(point), len(held)
+    # Held entries get singular values above all others, so that they mix with no ridge.
+    marks = 3 * size**0.5 * xp.diag(xp.where(held, 1.0, 0.0))
+    root = xp.concatenate([xp.where(held[None], 0, point.root * scale[None]), marks])
+    _, values, axes = xp.linalg.svd(root, full_matrices=False)
+    is_held = values > 2 * size**0.5
+    axes = xp.where(is_held[:, None] | held[None], 0, axes)
+    directions = axes * scale[None]
+    whiten = directions.T / xp.maximum(values, tol.DOUBTFUL())[None]
+
+    def along(i: Numbers) -> tuple[Numbers, Numbers]:
+        def measure() -> tuple[Numbers, Numbers]:
+            value = xp.where(is_held[i], np.nan, values[i])
+            return _measured(problem, point, directions[i], value, whiten)
+
+        return when(~is_held[i], measure, (0 * scale, xp.False_))
+
+    columns, is_real = each(along, xp.arange(size))
+    hessian = xp.nan_to_num(columns @ directions.T, posinf=0, neginf=0)
+    is_real &= xp.diagonal(hessian) != 0
+    lengths = xp.where(is_real, xp.sqrt(xp.abs(xp.diagonal(hessian))), 1)
+    hessian = (hessian + hessian.T) / 2 / lengths[None] / lengths[:, None]
+    # The other directions are kept apart in the same way.
+    hessian = xp.where(is_real[None] & is_real[:, None], hessian, 3 * size * xp.eye(size))
+    curvatures, turn = xp.linalg.eigh(hessian)
+    is_apart = curvatures > 2 * size
+    counts = ~is_apart & (xp.abs(curvatures) > tol.RIDGE())
+    roots, turned = xp.sqrt(xp.abs(curvatures)), turn.T @ (axes / lengths[:, None])
+    spread = xp.where(counts[:, None], turned / roots[:, None], 0) * scale[None]
+    root = xp.where(counts[:, None], roots[:, None] * (turn.T @ (axes * lengths[:, None])), 0)
+    flat = turned / xp.sqrt((turned**2).sum(axis=1, keepdims=True))
+    flat = xp.where((~counts & ~is_apart)[:, None], flat, 0)
+    flat = xp.concatenate([flat, xp.where(is_real[:, None], 0, axes)])
+    downhill = xp.where(counts[0] & (curvatures[0] < 0), spread[0], 0)
+    if problem.is_least_squares:
+        is_seen = is_real & (values > tol.SENSITIVITY_ROUNDING())
+        spread = xp.where(is_seen[:, None], directions / values[:, None], 0)
+        flat = xp.where(is_seen[:, None], 0, axes)
+    return Curvature(root / scale[None], spread.T @ spread, flat.T @ flat, downhill)
+
+
+def tangled_groups(ridges: np.ndarray, least: float) -> list[list[int]]:
+    """The entries that a projection onto ridges links, by shares above `least`."""
+    linked = np.abs(ridges) > least**2
     groups: list[set[int]] = []
     for i in np.flatnonzero(np.diagonal(linked)):
         group = set(np.flatnonzero(linked[i] & np.diagonal(linked)).tolist())
         touching = [other for other in groups if other & group]
         groups = [other for other in groups if not other & group] + [group.union(*touching)]
     return sorted(sorted(group) for group in groups)
-
-
-@dataclasses.dataclass(frozen=True)
-class Curvature:
-    """The Hessian of the entries that are off their bounds, as eigenvalues of its scaled form."""
-
-    point: Point
-    scale: Vector  # Each entry's standard error, were the others known.
-    pinned: Mask  # The entries that the loss presses against a bound.
-    inert: Mask  # The entries that show no curvature at all.
-    values: Vector
-    vectors: Matrix
-    ridge: Mask  # The eigenvalues that cannot be told from zero.
-
-    @property
-    def downhill(self) -> Vector | None:
-        """A direction of negative curvature, if this is a saddle."""
-        negative = np.flatnonzero((self.values < 0) & ~self.ridge)
-        return self.directions()[:, negative[0]] if negative.size else None
-
-    def directions(self) -> Matrix:
-        """The eigenvectors in the user's units, as columns."""
-        directions = np.zeros((len(self.scale), len(self.values)))
-        directions[~self.pinned] = self.vectors
-        return directions * self.scale[:, None]
-
-    def covariance(self) -> Matrix:
-        """The inverse Hessian. Nothing varies along a ridge or at a bound."""
-        columns = self.directions()[:, ~self.ridge]
-        return columns / self.values[~self.ridge] @ columns.T
-
-    def tangled(self) -> list[list[int]]:
-        """The groups of entries that can move together without changing the loss."""
-        along = self.directions()[:, self.ridge] / self.scale[:, None]
-        return tangled_groups(along, 2 * tol.CURVATURE_STEP())
-
-    def newton(self, objective: HostObjective, point: Point) -> tuple[Vector, float]:
-        """The best step from `point` within the bounds, and the gain that it promises."""
-        distance, inward = nearest_bound(objective.bounds, point.x)
-        # A bound is approached until nothing more is to be gained, but never touched.
-        gap = np.minimum(distance, 1e-10 * np.minimum(self.scale, 1 / np.abs(point.gradient)))
-        step, rest = np.where(self.pinned, inward * (gap - distance), 0), ~self.pinned
-        gain = abs(point.gradient @ step)
-        if rest.any():
-            scale, x = self.scale[rest], point.x[rest]
-            roots = np.sqrt(np.where(self.ridge, 1, np.abs(self.values)))
-            matrix = roots[:, None] * self.vectors.T
-            target = -self.vectors.T @ (point.gradient[rest] * scale) / roots
-            room = 1 - tol.AT_BOUND
-            box = [room * (end[rest] - x) / scale for end in (objective.lower, objective.upper)]
-            scaled = self.vectors @ (target / roots)
-            if np.any((scaled < box[0]) | (scaled > box[1])):
-                # Imported here, since that takes as long as the search of a small fit.
-                from scipy.optimize import lsq_linear
-
-                scaled = lsq_linear(matrix, target, box, "bvls").x
-            fitted = matrix @ scaled
-            step[rest], gain = scaled * scale, gain + fitted @ (target - fitted / 2)
-        return step, float(gain)
-
-
-def examine(objective: HostObjective, point: Point, guess: Vector) -> Curvature:
-    """The curvature at `point`. `guess` is a rough size for each standard error."""
-    size = len(point.x)
-    hessian = objective.information(point.x)
-    is_exact = hessian is not None
-    if hessian is None:
-        hessian, scale = np.zeros((size, size)), np.zeros(size)
-        for i in range(size):
-            scale[i], near = probe(objective, point, i, guess[i])
-            near = near or _moved(objective, point, i, tol.CURVATURE_STEP() * scale[i])
-            if near.ok and near.x[i] != point.x[i]:
-                hessian[i] = _column(objective, point, i, near)
-        hessian = (hessian + hessian.T) / 2
-    else:
-        scale = np.where(point.x != 0, np.abs(point.x), 1)
-    diagonal = np.abs(np.diagonal(hessian))
-    inert = diagonal == 0
-    reach = np.where(inert, scale, 1 / np.sqrt(diagonal))
-    # A loss that is nearly straight in an entry says nothing of that entry's size.
-    scale = reach if is_exact else np.minimum(reach, 1e3 * scale)
-    distance, inward = nearest_bound(objective.bounds, point.x)
-    pressure = inward * point.gradient * scale
-    pinned = distance < np.minimum(0.01, pressure) * scale
-    pinned &= pressure > tol.CURVATURE_STEP() ** 2
-    scaled = (hessian * scale[:, None] * scale[None])[np.ix_(~pinned, ~pinned)]
-    values, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0))
-    suspects = np.abs(values) < tol.SUSPECT_CURVATURE
-    found = Curvature(point, scale, pinned, inert, values, vectors, suspects)
-    if is_exact:
-        return dataclasses.replace(found, ridge=values < max(tol.RIDGE, 10 * tol.EXACT_FIT()))
-    ridge = [
-        suspect and not _confirmed(objective, point, direction, value)
-        for suspect, direction, value in zip(found.ridge, found.directions().T, values, strict=True)
-    ]
-    return dataclasses.replace(found, ridge=np.array(ridge, bool))
-
-
-def runaways(objective: HostObjective, local: Curvature, start: Vector) -> list[int]:
-    """The entries along which the loss only levels off, so that the optimum is at infinity."""
-    point, found = local.point, []
-    for i in range(len(start)):
-        side = np.sign(point.x[i] - start[i])
-        far = abs(point.x[i] - start[i]) > abs(start[i]) > 0 or start[i] == 0
-        if side == 0 or np.isfinite(objective.upper[i] if side > 0 else objective.lower[i]):
-            continue
-        if local.inert[i] and (not far or np.delete(local.pinned, i).any()):
-            continue
-        beyond = _moved(objective, point, i, side * max(local.scale[i], abs(point.x[i] - start[i])))
-        if beyond.loss < point.loss + tol.LEVELS_OFF:
-            found.append(int(i))
-    return found

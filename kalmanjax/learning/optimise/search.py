@@ -1,181 +1,209 @@
 """Find a minimum, and judge it in the user's units, where a logarithm cannot hide a slope."""
 
-import dataclasses
-from collections.abc import Callable
+import enum
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import tolerances as tol
-from ..unknowns import Mask, Vector, nearest_bound
-from .curvature import Curvature, examine, probe, runaways
-from .descent import Following, is_rough, lbfgs, simplex
-from .host import Chart, HostObjective, Point
-from .minimise import MOST_ENTRIES_FOR_HESSIAN
+from .curvature import Curvature, examine
+from .descent import Chart, lbfgs
+from .edges import at_bounds, lifted, look_at_edges, wander_together
+from .flow import each_needed, loop, pick, when
+from .problem import Numbers, Point, Problem
+from .scoring import scoring
 
-Descent = Callable[[Chart, Point, int, float], tuple[Point, int]]
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """Where a search ended."""
-
-    point: Point
-    # `converged`, `unfinished`, `stalled`, `saddle`, `wandered`, `rough` or `interrupted`.
-    verdict: str
-    local: Curvature | None = None
-    gain: float = np.nan  # What a Newton step still promises.
-    runaways: tuple[int, ...] = ()  # The entries that have no finite optimum.
+# A Hessian by differences costs two gradients for each entry.
+MOST_ENTRIES_FOR_HESSIAN = 1000
+MOST_STEPS, _MOST_NEWTON_STEPS = 1000, 12
+# A fit still counts as converged if at most this share of its shared entries wander off.
+_FEW = 0.1
+# How far a saddle is left, in standard errors.
+_OFF_SADDLE = (1, -1, 0.1, -0.1, 0.01, -0.01)
 
 
-def first_sizes(objective: HostObjective, point: Point, weights: Mask) -> Vector:
-    """A sensible step for each entry: its own size, or for a zero its standard error."""
-    size = np.where(weights, 1, np.abs(point.x))
-    both = np.isfinite(objective.lower) & np.isfinite(objective.upper)
-    size = np.where(both & (size == 0), objective.upper - objective.lower, size)
-    for i in np.flatnonzero(size == 0).tolist():
-        size[i] = probe(objective, point, i, 1.0)[0] if len(size) <= MOST_ENTRIES_FOR_HESSIAN else 1
-    return size
+class End(enum.IntEnum):
+    """How a search ended. An estimate may have wandered off at any of them."""
+
+    CONVERGED = 0
+    UNFINISHED = 1
+    STALLED = 2
+    SADDLE = 3
+    ROUGH = 4
+    INTERRUPTED = 5
 
 
-def polish(objective: HostObjective, local: Curvature) -> Curvature:
-    """Take Newton steps for as long as they help."""
-    for _ in range(6):
-        point = local.point
-        step, gain = local.newton(objective, point)
-        first_gain = gain
-        for _ in range(8):
-            if gain < tol.CONVERGED() ** 3:
-                break
-            # Near the end the loss is too coarse to judge a step, but its gradient is not.
-            slack = objective.noise(point.loss) + tol.CONVERGED() * (gain < 10 * tol.CONVERGED())
-            trials = (objective(point.x + part * step) for part in (1, 0.5, 0.1, 0.01))
-            trial = next((p for p in trials if p.loss < point.loss + slack), None)
-            if trial is None:
-                break
-            next_step, next_gain = local.newton(objective, trial)
-            if next_gain >= gain and trial.loss >= point.loss - slack:
-                break
-            point, step, gain, slow = trial, next_step, next_gain, next_gain > gain / 4
-            if slow:
-                break
-        if point is local.point:
-            return local
-        if first_gain < tol.CONVERGED() / 100 and not local.ridge.any():
-            return dataclasses.replace(local, point=point)
-        local = examine(objective, point, local.scale)
-        if local.newton(objective, point)[1] > max(1, first_gain / 2):
-            break
-    return local
+class Local(NamedTuple):
+    """What is known of the entries at the end of a search."""
+
+    scale: Numbers  # Each entry's standard error, were the others known.
+    covariance: Numbers
+    ridges: Numbers  # As in `Curvature`, with the entries that have no effect at all.
+    pinned: Numbers
+    wandered: Numbers
 
 
-def _lifted(objective: HostObjective, local: Curvature, which: Mask, distance: float) -> Point:
-    """The point with some entries moved off their bounds, by so many standard errors."""
-    point = local.point
-    lift = np.minimum(distance * local.scale, (objective.upper - objective.lower) / 4)
-    inward = nearest_bound(objective.bounds, point.x)[1]
-    lifted = objective(point.x + np.where(which, inward * lift, 0))
-    return lifted if lifted.ok else point
+class Outcome(NamedTuple):
+    x: Numbers
+    loss: Numbers
+    end: Numbers
+    gain: Numbers = np.nan  # What a further step still promises.
+    local: Local | None = None
 
 
-def _restart(objective: HostObjective, local: Curvature) -> Point:
-    """Where to go on from a point that is no minimum, although the descent has stopped."""
-    point = local.point
-    distance, inward = nearest_bound(objective.bounds, point.x)
-    stuck = (distance < 0.1 * local.scale) & (inward * point.gradient < 0)
-    if stuck.any():
-        return _lifted(objective, local, stuck, 0.5)
-    if (downhill := local.downhill) is not None:
-        trials = [objective(point.x + part * downhill) for part in (1, -1, 0.1, -0.1, 0.01, -0.01)]
-        return min(point, *trials, key=lambda p: p.loss)
-    return point
+def is_converged(outcome: Outcome, is_own: np.ndarray) -> Numbers:
+    """A few entries may have wandered off, or some of those that series have for themselves."""
+    if outcome.local is None:
+        return outcome.end == End.CONVERGED
+    away, size = outcome.local.wandered, len(is_own)
+    are_few = ((away & ~is_own).sum() <= _FEW * size) & (2 * away.sum() < size)
+    return (outcome.end == End.CONVERGED) & are_few
 
 
-class Search:
-    """Rounds of descent on the unbounded scale, each checked and finished on the user's.
+def _polished(
+    problem: Problem, point: Point, curvature: Curvature, scale: Numbers, may_move: Numbers
+) -> tuple[Point, Numbers, Numbers]:
+    """Newton steps for as long as they help, with the gains that the first and the next promise."""
+    xp, noise = problem.xp, problem.noise(point)
 
-    Args:
-        descend: The optimiser. A user's own is helped by Newton steps only near the end.
-        steps: The most steps of descent, over all rounds.
-        weights: The entries that are a network's weights. With any, no Hessian is formed.
-        is_random: Whether the loss may be rough.
+    def take(state: tuple) -> tuple:
+        point, step, gain, share, count = state
+        trial = problem.at(point.x + share * step)
+        next_step, next_gain = curvature.newton(problem, trial, scale)
+        # Near the end the loss is too coarse to judge a step, but its gradient is not.
+        slack = noise + tol.CONVERGED() * (gain < 10 * tol.CONVERGED())
+        rise = trial.loss - point.loss
+        is_better = (rise < -slack) | ((rise < slack) & (next_gain < gain))
+        count = xp.where(xp.where(is_better, next_gain > gain / 2, gain < slack), 99, count + 1)
+        onward = trial, next_step, next_gain, share, count
+        return pick(is_better, onward, (point, step, gain, share / 4, count))
+
+    step, first = curvature.newton(problem, point, scale)
+    may_move |= first < 1
+    state = point._replace(root=None), step, first, xp.asarray(1.0, float), xp.asarray(0)
+    point, _, gain, _, _ = loop(
+        lambda s: may_move & (s[2] > tol.CONVERGED() ** 3) & (s[4] < _MOST_NEWTON_STEPS),
+        take,
+        state,
+    )
+    return point, first, gain
+
+
+def _judged(problem: Problem, point: Point, may_move: Numbers) -> tuple[Outcome, Numbers]:
+    """The verdict on a point, once Newton has finished it, and the best place that was seen."""
+    xp, edges, scale = problem.xp, look_at_edges(problem, point), problem.scale(point)
+    on_bounds = xp.where(edges.pinned, at_bounds(problem, point), point.x)
+    bare = point._replace(root=None)
+    moved = when(edges.pinned.any(), lambda: problem.at(on_bounds), bare)
+    point = pick(moved.loss < point.loss + tol.CONVERGED(), moved, bare)._replace(root=point.root)
+    held = ~problem.free | edges.pinned | edges.inert | edges.wandered
+    curvature = examine(problem, point, held)
+    point, first_gain, gain = _polished(problem, point, curvature, scale, may_move)
+
+    is_saddle, shares = curvature.downhill.any(), xp.asarray(_OFF_SADDLE)
+    places = point.x[None] + shares[:, None] * curvature.downhill[None]
+    losses = each_needed(lambda i: problem.at(places[i]).loss, is_saddle & (shares != 0), np.inf)
+    places = xp.concatenate([point.x[None], edges.x[None], places])
+    gains = point.loss - xp.concatenate([xp.stack([point.loss, edges.loss]), losses])
+    gain = xp.maximum(gain, gains.max())
+
+    variances, distance = xp.diagonal(curvature.covariance), problem.from_edge(point.x)[0]
+    is_loose = (xp.diagonal(curvature.ridges) > tol.ON_RIDGE() ** 2) | (variances > distance**2)
+    wandered = edges.wandered | wander_together(problem, point, is_loose)
+    ridges = curvature.ridges + xp.diag(xp.where(edges.inert, 1.0, 0.0))
+    # After a long step the Hessian is out of date.
+    is_flat = (gain < tol.CONVERGED()) & (first_gain < tol.CONVERGED())
+    end = xp.where(is_flat, xp.where(is_saddle, End.SADDLE, End.CONVERGED), End.STALLED)
+    local = Local(scale, curvature.covariance, ridges, edges.pinned, wandered)
+    return Outcome(point.x, point.loss, end, gain, local), places[xp.argmax(gains)]
+
+
+class _Round(NamedTuple):
+    x: Numbers
+    outcome: Outcome
+    steps: Numbers  # Those that are left.
+    count: Numbers
+    goes_on: Numbers
+
+
+def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -> _Round:
+    """Rounds of descent, each checked and finished by Newton if it ends below `bar`."""
+    xp, size = problem.xp, len(state.x)
+
+    def take(state: _Round) -> _Round:
+        x, last, steps, count, goes_on = state
+        # A run of a batch that is done must not hold up the others.
+        steps = xp.where(goes_on, steps, 0)
+        point = problem.at(x, root=True)
+
+        def descended() -> tuple[Point, Numbers]:
+            chart = Chart(problem, point.x, problem.size(point))
+            end, taken = lbfgs(chart, point, xp.minimum(steps, 10 + 2 * size), tol.HAND_OVER)
+            return problem.at(end.x, root=True), taken
+
+        point, taken = when(by_lbfgs & (count == 0) & (steps > 0), descended, (point, 0 * steps))
+        most = xp.minimum(steps - taken, 30 + 10 * size)
+        point, more = scoring(problem, point, most, tol.CONVERGED() / 100)
+        steps, is_worthy = steps - taken - more, goes_on & (point.loss < bar)
+        outcome, x = when(is_worthy, lambda: _judged(problem, point, steps > 0), (last, point.x))
+        gained = xp.where(count == 0, np.inf, last.loss - outcome.loss)
+        is_open = outcome.end != End.CONVERGED
+        outcome = outcome._replace(
+            end=xp.where(is_open & (steps <= 0), End.UNFINISHED, outcome.end)
+        )
+        goes_on = is_worthy & is_open & (gained > tol.CONVERGED() / 10) & (steps > 0)
+        return _Round(x, outcome, steps - goes_on, count + 1, goes_on)
+
+    return loop(lambda state: state.goes_on, take, state)
+
+
+def search(problem: Problem, steps: Numbers) -> Outcome:
+    """Search from the problem's start, in at most `steps` steps of descent.
+
+    L-BFGS comes first, or for least squares scoring. If the end is in any way odd, the other gets
+    a try from the start. A bound can be a local optimum, so one more try begins further inside.
     """
+    xp, start = problem.xp, problem.inside(problem.start)
+    size, none = len(start), xp.zeros(len(start), bool)
+    local = Local(xp.ones_like(start), *[xp.zeros((size, size))] * 2, none, none)
+    inf = xp.asarray(np.inf, float)
+    nowhere = Outcome(start, inf, xp.asarray(int(End.STALLED)), inf * np.nan, local)
 
-    def __init__(
-        self, objective: HostObjective, descend: Descent, steps: int, weights: Mask, is_random: bool
-    ) -> None:
-        self.objective, self.descend, self.steps = objective, descend, steps
-        self.weights, self.is_random = weights, is_random
-        self.is_helped = not isinstance(descend, Following)
+    def attempt(state: tuple[Outcome, Numbers, Numbers]) -> tuple[Outcome, Numbers, Numbers]:
+        best, steps, number = state
+        local = best.local
+        assert local is not None
+        is_idle = xp.diagonal(local.ridges) > 1 - tol.ON_RIDGE()
+        is_odd = (best.end != End.CONVERGED) | local.wandered.any() | local.ridges.any()
+        # Entries that have no effect may have one together, as `a b` has. Equal ones would tie.
+        nudge = 0.01 * local.scale * (1 + xp.arange(size) / size)
+        lift = xp.where(local.pinned, 10 * local.scale, xp.where(is_idle, nudge, 0))
+        x = xp.where(number == 2, lifted(problem, best.x, lift), start)
+        needed = (steps > 0) & xp.where(number == 1, is_odd, (number == 2) & lift.any())
+        first = _Round(x, nowhere, steps, 0 * number, (number == 0) | needed)
+        bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
+        found = _settled(problem, first, (number == 1) == problem.is_least_squares, bar)
+        is_better = (found.outcome.loss < bar) & (number < 3)
+        return pick(is_better, found.outcome, best), found.steps, number + 1
 
-    def run(self, start: Point, size: Vector | None = None) -> Outcome:
-        """Search from `start`, and also look inside each bound that is reached."""
-        objective = self.objective
-        size = first_sizes(objective, start, self.weights) if size is None else size
-        if self.weights.any() or len(size) > MOST_ENTRIES_FOR_HESSIAN:
-            return self._without_hessian(start, size)
-        outcome = self._settle(start, size)
-        local = outcome.local
-        if local is not None and local.pinned.any() and self.steps > 0:
-            # A bound can be a local optimum, with a better one further inside.
-            point = self._descend(_lifted(objective, local, local.pinned, 10), local.scale)
-            if point.loss < outcome.point.loss - 100 * tol.CONVERGED():
-                outcome = self._settle(point, local.scale)
-        if outcome.local is not None and outcome.verdict != "unfinished":
-            away = tuple(runaways(objective, outcome.local, start.x))
-            if away:
-                return dataclasses.replace(outcome, verdict="wandered", runaways=away)
-        return outcome
+    first = nowhere, xp.asarray(steps), xp.asarray(0)
+    return loop(lambda state: state[2] < 3, attempt, first)[0]
 
-    def _descend(self, point: Point, size: Vector) -> Point:
-        # A fresh look at the curvature helps L-BFGS more than further steps with a poor scale.
-        steps = min(self.steps, 100 + 10 * len(size)) if self.is_helped else self.steps
-        chart = Chart(self.objective, point.x, size)
-        point, taken = self.descend(chart, point, steps, tol.CONVERGED())
-        self.steps -= taken
-        return point
 
-    def _settle(self, point: Point, size: Vector) -> Outcome:
-        objective, best = self.objective, None
-        for _ in range(12):
-            point = self._descend(point, size)
-            if self.is_random and best is None:
-                chart = Chart(objective, point.x, np.maximum(size, np.abs(point.x)))
-                if is_rough(chart, point):
-                    helped = self.is_helped and self.steps > 0
-                    return Outcome(simplex(chart, point, self.steps) if helped else point, "rough")
-            guess = np.minimum(size, objective.slope(point.x) + size / 1e3)
-            local = examine(objective, point, guess)
-            if local.newton(objective, point)[1] < 1 or (self.is_helped and self.steps > 0):
-                local = polish(objective, local)
-            point, size = local.point, local.scale
-            if not np.all(size > 0):
-                # The curvature has overflowed, as it does where a likelihood has no maximum.
-                return Outcome(point, "stalled")
-            gain = local.newton(objective, point)[1]
-            as_good = best is None or point.loss < best.point.loss + 100 * tol.CONVERGED()
-            if gain < tol.CONVERGED() and local.downhill is None and as_good:
-                return Outcome(point, "converged", local, gain)
-            if best is not None and point.loss > best.point.loss - tol.CONVERGED():
-                break
-            verdict = "saddle" if gain < tol.CONVERGED() else "stalled"
-            best = Outcome(point, verdict, local, gain)
-            if self.steps <= 0:
-                return dataclasses.replace(best, verdict="unfinished")
-            point = _restart(objective, local)
-        assert best is not None
-        return best
-
-    def _without_hessian(self, start: Point, size: Vector) -> Outcome:
-        chart = Chart(self.objective, start.x, size)
-        point, taken = self.descend(chart, start, self.steps, tol.CONVERGED() / 100)
-        chart = Chart(self.objective, point.x, size)
-        if self.is_random:
-            return Outcome(point, "rough")
-        # A few steps of L-BFGS tell whether more is to be had, and one step off each bound
-        # whether a logarithm hides a slope.
-        distance, inward = nearest_bound(self.objective.bounds, point.x)
-        hidden = np.where(np.isfinite(distance) & (inward * point.gradient < 0), inward, 0)
-        off = self.objective(point.x + hidden * np.minimum(size, 0.1 / np.abs(point.gradient)))
-        gain = point.loss - min(lbfgs(chart, point, 10, 0)[0].loss, off.loss)
-        stopped = "unfinished" if taken >= self.steps else "stalled"
-        return Outcome(point, "converged" if gain < 10 * tol.CONVERGED() else stopped, None, gain)
+def search_without_hessian(problem: Problem, size: Numbers, steps: Numbers) -> Outcome:
+    """For a network, or very many unknowns. `size` is a sensible step for each entry."""
+    xp, point = problem.xp, problem.at(problem.start, root=problem.is_least_squares)
+    if problem.is_least_squares:
+        point, taken = scoring(problem, point, steps, tol.CONVERGED() / 100)
+    else:
+        point, taken = lbfgs(Chart(problem, point.x, size), point, steps, tol.CONVERGED() / 100)
+    # A few steps of L-BFGS tell whether more is to be had, and one step off each bound whether a
+    # logarithm hides a slope.
+    point, inward = point._replace(root=None), problem.from_edge(point.x)[1]
+    hidden = xp.where(problem.has_bound & (inward * point.gradient < 0), inward, 0)
+    off = problem.at(point.x + hidden * xp.minimum(size, 0.1 / xp.abs(point.gradient)))
+    further = lbfgs(Chart(problem, point.x, size), point, 10, 0)[0]
+    gain = point.loss - xp.minimum(further.loss, off.loss)
+    stopped = xp.where(taken >= steps, End.UNFINISHED, End.STALLED)
+    end = xp.where(gain < 10 * tol.CONVERGED(), End.CONVERGED, stopped)
+    return Outcome(point.x, point.loss, end, gain)

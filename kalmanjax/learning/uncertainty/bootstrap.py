@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,10 +15,16 @@ from ...model import Data, Gaussian, Model
 from ...model.definition.signature import prior_at, state_space
 from ...model.spaces.states import unpacked
 from ...runtime.progress import activity_bar
-from ..estimates import Estimates
+from ..batch import Run, search_each
 from ..noise import without_process_noise
-from ..printing import Printable, table, text
-from .record import Record
+from ..objective import Objective
+from ..optimise.search import End
+from ..printing import Printable, listed, table, text
+from ..unknowns import Vector
+from .record import MOST_STEPS, Record
+
+# Data sets are drawn and fitted this many at a time, unless they would hold too many values.
+_USUAL_RUNS, _MOST_DRAWN = 256, 2**22
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +39,7 @@ class Bootstrap(Printable):
         stderr: The standard deviations.
         level: The share of the samples between `lower` and `upper`.
         failed: The number of data sets that are left out, since their simulation or fit failed.
+        notes: All that calls for care, in words.
     """
 
     names: tuple[str, ...]
@@ -42,6 +49,7 @@ class Bootstrap(Printable):
     stderr: dict[str, PyTree]
     level: float
     failed: int
+    notes: tuple[str, ...] = ()
 
     def summary(self) -> str:
         """A table of the intervals."""
@@ -49,10 +57,7 @@ class Bootstrap(Printable):
         cells = [(name, *[f"{x:.4g}" for x in numbers], "") for name, *numbers in rows]
         head = f"{100 * self.level:g}% bootstrap intervals from {len(self.samples)} data sets"
         lines = [head, "", *table([("", "lower", "upper", "std. error", ""), *cells])]
-        if self.failed:
-            warning = "Without them the intervals may be too narrow."
-            lines += ["", f"{self.failed} more failed. {warning}"]
-        return text(lines)
+        return text([*lines, *[""][: len(self.notes)], *self.notes])
 
 
 def _statistics(samples: np.ndarray, level: float) -> np.ndarray:
@@ -95,54 +100,72 @@ def _censor(record: Record) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
     return lambda y: (np.clip(y, *limits), (y > limits[1]).astype(np.int8) - (y < limits[0]))
 
 
+def _copies(record: Record, models: list[Model], keys: PRNGKeyArray) -> list[Objective | None]:
+    """The objective of a data set for each key, or None where its simulation fails."""
+    pure, censor = record.objective, _censor(record)
+    missing = np.isnan(pure.data.y)
+    keys = jax.vmap(lambda key: jax.random.split(key, len(models)), out_axes=1)(keys)
+    drawn = [_drawn(model, record.one_series(i), keys[i]) for i, model in enumerate(models)]
+    copies = []
+    for y in np.stack(drawn, axis=1).reshape(-1, *missing.shape):
+        is_whole = np.all(np.isfinite(y) | missing)
+        y, flags = censor(np.where(missing, np.nan, y).astype(pure.data.y.dtype))
+        copies.append(pure.with_data(y=y, censored=flags) if is_whole else None)
+    return copies
+
+
+def _drawn(model: Model, data: Data, keys: PRNGKeyArray) -> Any:
+    settings = {"u": data.u if data.u.size else None, "params": data.params, "throw": False}
+    return jax.vmap(lambda key: simulate(model, data.t, key=key, **settings)[1].y)(keys)
+
+
+def _estimates(record: Record, truth: Vector, runs: int, key: Any) -> Iterator[Vector | None]:
+    """Those of each data set that the entries `truth` make, or None where there are none."""
+    pure, found = record.objective, record.found
+    models = [found.at(truth, i)[0] for i in range(len(record.series))]
+    if found.noise_scale is None:
+        models = [_started_like_the_data(x, record.one_series(i)) for i, x in enumerate(models)]
+    else:
+        models = list(map(without_process_noise, models))
+    size = int(np.clip(_MOST_DRAWN // pure.data.y.size, 1, _USUAL_RUNS))
+    for first in range(0, runs, size):
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(first, first + size))
+        copies = _copies(record, models, keys)[: runs - first]
+        searches = [Run(copy, record.outcome.x) for copy in copies if copy is not None]
+        yield from [None] * (len(copies) - len(searches))
+        for end in search_each(searches, MOST_STEPS, usual=size):
+            is_top = end.end in (End.CONVERGED, End.ROUGH)
+            yield pure.unknowns.entries(pure.whole(end.x)) if is_top else None
+
+
 def bootstrap(
-    found: Estimates,
-    record: Record,
-    runs: int,
-    key: PRNGKeyArray,
-    level: float,
-    progress: bool | None,
+    record: Record, runs: int, key: PRNGKeyArray, level: float, progress: bool | None
 ) -> Bootstrap:
-    objective, free = record.objective, found.free
+    found, free, ends = record.found, record.found.free, []
     if getattr(found.given[1], "tracked", ()):
         raise TypeError("parameters that a filter tracks cannot be simulated: use fit.profile")
-    series = [record.one_series(i) for i in range(len(record.series))]
-    models = [
-        _started_like_the_data(model, data)
-        if found.noise_scale is None
-        else without_process_noise(model)
-        for model, data in zip(found.models, series, strict=True)
-    ]
-    missing, censor = np.isnan(objective.data.y), _censor(record)
-
-    def draw(model: Model, data: Data, key: PRNGKeyArray) -> Any:
-        u = data.u if data.u.size else None
-        return simulate(model, data.t, key=key, u=u, params=data.params, throw=False)[1].y
-
-    def refit(key: PRNGKeyArray) -> np.ndarray | None:
-        keys = jax.random.split(key, len(series))
-        y = np.reshape(list(map(draw, models, series, keys)), missing.shape)
-        if not np.all(np.isfinite(y) | missing):
-            return None
-        y, flags = censor(np.where(missing, np.nan, y).astype(objective.data.y.dtype))
-        x, outcome = record.search(objective.with_data(y=y, censored=flags), record.x, free)
-        return objective.unknowns.entries(x) if outcome.verdict == "converged" else None
-
-    ends = []
+    truth = found.entries if record.allowance is None else record.allowance.centre
     with activity_bar(progress) as show, contextlib.suppress(KeyboardInterrupt):
-        for run in range(runs):
-            ends.append(refit(jax.random.fold_in(key, run)))
-            show(f"Bootstrap: {run + 1} of {runs} fits")
+        for end in _estimates(record, truth, runs, key):
+            ends.append(end)
+            show(f"Bootstrap: {len(ends)} of {runs} fits")
     samples = np.array([end for end in ends if end is not None])
     if len(samples) < 2:
         raise RuntimeError(
             f"only {len(samples)} of {len(ends)} simulated data sets could be fitted: check that "
             "kj.simulate(fit.model, ...) gives data like yours"
         )
-    # Where the data cannot separate estimates, their scatter only shows where each search began.
-    samples[:, found.flags == "unidentified"] = np.nan
+    samples, notes = record.corrected(samples), []
+    # Their scatter would only show where each search began.
+    is_lost = np.isin(found.flags, ("unidentified", "wandered"))
+    samples[:, is_lost] = np.nan
+    if is_lost.any():
+        names = listed(found.labels[is_lost].tolist())
+        notes.append(f"There is no interval for {names}, which the data do not determine.")
+    if failed := len(ends) - len(samples):
+        notes.append(f"{failed} more failed. Without them the intervals may be too narrow.")
     lower, upper, stderr = (
         found.arranged(np.where(free, x, np.nan)) for x in _statistics(samples, level)
     )
-    names, failed = tuple(found.labels[free]), len(ends) - len(samples)
-    return Bootstrap(names, samples[:, free], lower, upper, stderr, level, failed)
+    names = tuple(found.labels[free])
+    return Bootstrap(names, samples[:, free], lower, upper, stderr, level, failed, tuple(notes))

@@ -1,15 +1,19 @@
 """Profile-likelihood intervals."""
 
 import dataclasses
+from concurrent.futures import CancelledError
 from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from ... import tolerances as tol
+from ...runtime.workers import Workers
+from ..batch import Run, on_the_host
+from ..optimise.search import End
 from ..printing import Printable, text
 from ..unknowns import Vector
-from .record import Record
+from .record import MOST_STEPS, Record
 
 _MOST_POINTS = 40
 # A side that is still flat this many standard errors away has no limit.
@@ -46,46 +50,53 @@ class Profile(Printable):
 
 
 class _Walk:
-    """Moves entry `i` away from its estimate, and keeps the best loss found at each value."""
+    """Moves the free entry `i` away from its estimate, and keeps the best loss at each value."""
 
-    def __init__(self, record: Record, i: int, drop: float) -> None:
-        self.record, self.i, self.drop = record, i, drop
-        self.free = record.objective.free & (np.arange(len(record.x)) != i)
-        self.found: dict[float, tuple[Vector, Any]] = {record.x[i]: (record.x, record.loss)}
+    def __init__(self, record: Record, i: int, drop: float, workers: Workers) -> None:
+        self.record, self.i, self.drop, self.workers = record, i, drop, workers
+        self.x, self.loss = record.outcome.x, record.outcome.loss
+        self.found: dict[float, tuple[Vector, Any]] = {self.x[i]: (self.x, self.loss)}
         self.unsettled: set[float] = set()
+
+    def _watch(self, *_: Any) -> None:
+        if self.workers.stopped:
+            raise CancelledError
 
     def height(self, value: float, start: Vector) -> float:
         """The root of the loss over its minimum, nearly linear in `value`, and 1 at the limit."""
         if value not in self.found:
-            ends = []
-            for x in (start.copy(), self.record.x.copy()):
-                x[self.i] = value
-                ends.append(self.record.search(self.record.objective, x, self.free))
-                if ends[-1][1].verdict in ("converged", "wandered"):
+            ends, others = [], np.arange(len(start)) != self.i
+            for x in (start, self.x):
+                run = Run(self.record.objective, np.where(others, x, value), others)
+                ends.append(on_the_host(run, MOST_STEPS, watch=self._watch))
+                if ends[-1].end in (End.CONVERGED, End.ROUGH):
                     break
             else:
                 self.unsettled.add(value)
-            x, outcome = min(ends, key=lambda end: end[1].point.loss)
-            self.found[value] = x, outcome.point.loss
-        return np.sqrt(max(self.found[value][1] - self.record.loss, 0) / self.drop)
+            self.found[value] = min(ends, key=lambda end: end.loss)[:2]
+        return np.sqrt(max(self.found[value][1] - self.loss, 0) / self.drop)
 
     def limit(self, side: int, error: float) -> float:
         """Where the height reaches 1 on this side."""
-        x, i = self.record.x, self.i
-        bounds = self.record.objective.bounds
-        bound, centre = (bounds.upper if side > 0 else bounds.lower)[i], x[i]
-        step, height = error / 2, 0.0
+        x, i, pure = self.x, self.i, self.record.objective
+        bound, centre = (pure.bounds.upper if side > 0 else pure.bounds.lower)[pure.free][i], x[i]
+        step, height, farthest = error / 2, 0.0, _FARTHEST * error
+        if has_wandered := self.record.found.flags[pure.free][i] == "wandered":
+            if side * centre > 0 and np.isinf(bound):
+                return bound
+            # It comes back by factors, until it is of the size that it started with.
+            step, error = np.inf, min(abs(centre), abs(pure.base[pure.free][i]) or 1)
+            farthest = abs(centre) + _FARTHEST * error
         for _ in range(_MOST_POINTS):
             last, room = x[i], abs(bound - x[i])
             # The bound itself may be singular, so it is approached until nothing is left to see.
             if (
                 room < tol.AT_BOUND * min(error, abs(bound - centre))
                 or abs(bound - centre) < tol.AT_BOUND * error
+                or abs(last - centre) > farthest
             ):
                 return bound
-            if abs(last - centre) > _FARTHEST * error:
-                return bound
-            step = min(step, 0.9 * room)
+            step = min(step, 0.9 * room, 0.8 * max(abs(last), error) if has_wandered else np.inf)
             value = last + side * step
             new = self.height(value, x)
             if not np.isfinite(new) or (new > 2 and value in self.unsettled):
@@ -104,17 +115,26 @@ class _Walk:
         def excess(value: float) -> float:
             return min(self.height(value, start), 10) - 1
 
-        return cast(float, brentq(excess, inner, outer, xtol=tol.PROFILE_END * abs(outer - inner)))
+        share = tol.PROFILE_END ** (0.25 if self.record.outcome.end == End.ROUGH else 1)
+        return cast(float, brentq(excess, inner, outer, xtol=share * abs(outer - inner)))
 
 
-def profile(record: Record, i: int, name: str, error: float, drop: float, level: float) -> Profile:
-    """The interval of entry `i` in which the loss rises by less than `drop`."""
-    walk, notes = _Walk(record, i, drop), []
-    error = error if error > 0 else record.scale[i]
-    lower, upper = (float(walk.limit(side, error)) for side in (-1, 1))
+def profile(record: Record, entry: int, drop: float, level: float) -> Profile:
+    """The interval of this entry in which the loss rises by less than `drop`."""
+    i, name, notes = int(record.objective.free[:entry].sum()), record.found.labels[entry], []
+    error = record.found.errors[entry] if record.found.errors[entry] > 0 else record.scale[i]
+    # Each value starts from the last, so only the two sides can run at once.
+    with Workers(2) as workers:
+        walk = _Walk(record, i, drop, workers)
+        ends = list(workers.in_order(lambda side: walk.limit(side, error), (-1, 1)))
     values = np.array(sorted(value for value, end in walk.found.items() if np.isfinite(end[1])))
     losses = np.array([walk.found[value][1] for value in values])
-    if losses.min() < record.loss - 100 * tol.CONVERGED():
+    lower, upper = map(float, record.corrected(np.array(ends), entry))
+    if record.allowance is not None:
+        notes.append("The interval allows for the many unknowns, and the curve does not.")
+    if record.outcome.end == End.ROUGH:
+        notes.append("The likelihood is random, so the ends are too. Try other keys.")
+    elif losses.min() < walk.loss - 100 * tol.CONVERGED():
         notes.append(
             f"The likelihood is higher at {name} = {values[losses.argmin()]:.6g} than at the "
             "estimate, so this interval is too wide. Fit again from there."

@@ -1,0 +1,122 @@
+"""A likelihood as a sum over whitened innovations, and their derivatives by the unknowns.
+
+With each innovation `e` taken given the earlier ones, and `s` its standard deviation,
+
+    loss = sum(e^2 / 2 s^2 + log s)        F = sum(de de^T / s^2 + 2 dlog(s) dlog(s)^T)
+
+`F` is the Fisher information. It needs first derivatives alone, and is held as the rows of that
+sum, so that QR can solve with it without squaring its condition number.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import tolerances as tol
+from ..core import Estimator, Report
+from ..core.loop import Cursor
+from ..linalg import dense, variances
+from ..linalg.factorise import decorrelate
+from ..model import System
+from ..runtime import fast_path, forward_mode_only, single_kernel
+from ..runtime.fast.programs import equations
+from .optimise.flow import namespace
+
+# With more outputs than this, each is standardised by itself.
+MOST_JOINT_OUTPUTS = 64
+
+
+class Terms(NamedTuple):
+    """For each row and output: numbers, or their derivatives. All are zero where none is `used`.
+
+    Attributes:
+        innovation: `e / s`. The derivative that `F` needs is `d(e / s) + (e / s) dlog(s)`.
+        log_std: `log s`.
+        other: For outputs that are not Gaussian, the row's log-likelihood. For least squares, the
+            outputs over `s`.
+    """
+
+    innovation: Any
+    log_std: Any
+    other: Any
+
+
+def row_terms(
+    system: System, _: Estimator, cursor: Cursor, report: Report
+) -> tuple[Terms, Float[Array, " m"]]:
+    """A `Task.record`: the row's terms, and which are used."""
+    observation, row, cov = system.observation(cursor.row), cursor.row, report.output_cov
+    innovation = observation.residual(report.output_mean)
+    variance = jnp.zeros_like(innovation) if cov is None else variances(cov)
+    used = observation.observed & jnp.isfinite(variance + innovation) & (variance > 0)
+    if row.censored is not None:
+        used &= row.censored == 0
+    innovation = jnp.where(used, innovation, 0)
+    if cov is not None and 1 < len(used) <= MOST_JOINT_OUTPUTS:
+        joint = jnp.where(used[:, None] & used[None], dense(cov), jnp.eye(len(used)))
+        innovation, variance = decorrelate(joint, innovation)
+        used &= variance > 0
+    std = jnp.sqrt(jnp.where(used, variance, 1))
+    innovation, score = jnp.where(used, innovation, 0) / std, None
+    if cov is None or not system.has_gaussian_outputs:
+        score = report.log_likelihood[None]
+    return Terms(innovation, jnp.log(std), score), used
+
+
+def innovation_slopes(values: Terms, slopes: Terms) -> Any:
+    """`de / s`. Slopes have the unknowns along their last axis."""
+    xp, carried = namespace(values.innovation), values.innovation[..., None] * slopes.log_std
+    total = slopes.innovation + carried
+    return xp.where(xp.abs(total) < tol.SENSITIVITY_ROUNDING() * xp.abs(carried), 0, total)
+
+
+def fisher_rows(values: Terms, slopes: Terms) -> Any:
+    """For each series, rows whose outer products sum to `F`."""
+    xp = namespace(values.innovation)
+    parts = [innovation_slopes(values, slopes), 2**0.5 * slopes.log_std]
+    if slopes.other is not None:
+        # Means and variances miss a censored value, or a tail's weight. The square of the score
+        # sees all, but far from the fit it is too large.
+        misfit = 1 + (values.innovation**2).sum(axis=-1)
+        parts = [part / 2**0.5 for part in (*parts, slopes.other / misfit[..., None, None])]
+    rows = xp.concatenate(parts, axis=2)
+    return xp.where(xp.isfinite(rows), rows, 0).reshape(len(rows), -1, rows.shape[-1])
+
+
+def differentiated(
+    function: Callable[[Array], tuple[Any, Any]], x: Array, directions: Array, by_differences: bool
+) -> tuple[Any, Any, Any, bool]:
+    """`function(x)` in two parts, the first one's slopes, and whether they are exact.
+
+    The directions are a batch of one program, so compiling takes no longer for more of them.
+    """
+
+    def plain(x: Array) -> tuple[Any, Any]:
+        # As a kernel or a solve of its own, a loop would be compiled again for its values.
+        with fast_path(False), forward_mode_only(True):
+            return function(x)
+
+    traced = jax.jit(plain)
+    names = (equation.primitive.name for equation, _ in equations(traced.trace(x).jaxpr))
+    if not by_differences and "custom_vjp_call" not in names:
+
+        def along(direction: Array) -> tuple[Any, Any, Any]:
+            return single_kernel(lambda: jax.jvp(traced, (x,), (direction,), has_aux=True))
+
+        values, slopes, rest = jax.vmap(along)(directions)
+        return _first(values), _first(rest), slopes, True
+    steps = tol.DIFFERENCE() * jnp.sum(directions * jnp.where(x == 0, 1, jnp.abs(x))[None], axis=1)
+    moves = directions * steps[:, None]
+    values, rest = jax.vmap(function)(x[None] + jnp.concatenate([0 * moves[:1], moves, -moves]))
+
+    def slope(each: Array) -> Array:
+        return jax.vmap(lambda a, b, step: (a - b) / (2 * step))(*jnp.split(each[1:], 2), steps)
+
+    return _first(values), _first(rest), jax.tree.map(slope, values), False
+
+
+def _first(stack: Any) -> Any:
+    return jax.tree.map(lambda each: each[0], stack)
