@@ -9,10 +9,10 @@ from .flow import loop, namespace, pick
 from .problem import Numbers, Point, Problem, column_norms
 
 # In sizes of an entry. Far off, a solver may labour for minutes.
-_FIRST_RADIUS, _LONGEST = 1.0, 3.0
+_SHORT, _FIRST_RADIUS, _LONGEST = 1e-3, 1.0, 3.0
 # An entry within this many standard errors of its bound may go nearly all the way in one step.
 _NEAR_BOUND, _OF_THE_WAY = 3.0, 0.999
-_MOST_PASSES = 20
+_MOST_PASSES, _CORRECTION = 20, 0.2
 
 
 def damping(slopes: Numbers, values: Numbers, radius: Numbers) -> Numbers:
@@ -85,7 +85,9 @@ def _planned(problem: Problem, point: Point, radius: Numbers) -> _Plan:
 
 class _State(NamedTuple):
     point: Point
-    plan: _Plan
+    step: _Plan  # From `point`.
+    next: _Plan  # That step, or its correction.
+    is_correction: Numbers
     radius: Numbers
     idle: Numbers
     taken: Numbers
@@ -94,16 +96,22 @@ class _State(NamedTuple):
 def scoring(
     problem: Problem, start: Point, steps: Numbers, tolerance: float
 ) -> tuple[Point, Numbers]:
-    """Descend until steps gain under `tolerance`. Returns the number that it took too."""
+    """Descend until steps gain under `tolerance`. Returns the number that it took too.
+
+    A long step leaves a curved valley. So before a poor one is judged, a short second step may
+    take it back to the floor.
+    """
     xp = problem.xp
 
     def goes_on(state: _State) -> Numbers:
-        is_done = ~state.plan.is_damped & (xp.abs(state.plan.promised) < tolerance)
+        # Under a noise that is held far too high, a long step may promise next to nothing.
+        least = xp.where(state.step.length < _SHORT, tolerance, problem.noise(state.point))
+        is_done = ~state.step.is_damped & (xp.abs(state.step.promised) < least)
         return ~is_done & (state.idle < 3) & (state.taken < steps) & (state.radius > tol.EPSILON())
 
-    def step(state: _State) -> _State:
+    def turn(state: _State) -> _State:
         point, plan = state[:2]
-        trial, noise = problem.at(plan.x, root=True), problem.noise(point)
+        trial, noise = problem.at(state.next.x, root=True), problem.noise(point)
         gain = point.loss - trial.loss
         is_taken = (gain > 0) | ((xp.abs(plan.promised) < noise) & (gain > -noise))
         is_good = (gain > 0.7 * plan.promised) & (gain > noise)
@@ -112,9 +120,18 @@ def scoring(
         radius = xp.where(is_taken & (gain > 0.25 * plan.promised - noise), radius, shorter)
         radius, point = xp.minimum(radius, _LONGEST), pick(is_taken, trial, point)
         is_idle = (xp.maximum(gain, xp.abs(plan.promised)) < tolerance) & ~is_good
-        idle = xp.where(is_idle, state.idle + 1, 0)
-        return _State(point, _planned(problem, point, radius), radius, idle, state.taken + is_taken)
+        idle, taken = xp.where(is_idle, state.idle + 1, 0), state.taken + is_taken
+
+        corrects = ~state.is_correction & trial.ok & ~is_good & (plan.promised > 10 * noise)
+        corrects &= ~is_taken | plan.is_damped
+        origin, reach = pick(corrects, (trial, _CORRECTION * plan.length), (point, radius))
+        onward = _planned(problem, origin, reach)
+        corrected = state._replace(next=onward, is_correction=corrects)
+        return pick(
+            corrects, corrected, _State(point, onward, onward, corrects, radius, idle, taken)
+        )
 
     radius, none = xp.asarray(_FIRST_RADIUS, float), xp.asarray(0)
-    end = loop(goes_on, step, _State(start, _planned(problem, start, radius), radius, none, none))
+    plan = _planned(problem, start, radius)
+    end = loop(goes_on, turn, _State(start, plan, plan, xp.False_, radius, none, none))
     return end.point, end.taken

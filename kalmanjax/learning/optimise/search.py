@@ -15,7 +15,7 @@ from .scoring import scoring
 
 # A Hessian by differences costs two gradients for each entry.
 MOST_ENTRIES_FOR_HESSIAN = 1000
-MOST_STEPS, _MOST_NEWTON_STEPS = 1000, 12
+MOST_STEPS, _MOST_NEWTON_STEPS, _SHORT_WAY = 1000, 12, 15
 # A fit still counts as converged if at most this share of its shared entries wander off.
 _FEW = 0.1
 # How far a saddle is left, in standard errors.
@@ -160,8 +160,8 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
 def search(problem: Problem, steps: Numbers) -> Outcome:
     """Search from the problem's start, in at most `steps` steps of descent.
 
-    L-BFGS comes first, or for least squares scoring. If the end is in any way odd, the other gets
-    a try from the start. A bound can be a local optimum, so one more try begins further inside.
+    L-BFGS comes first, or for least squares scoring. If the way is long or the end is odd, the
+    other gets a try from the start. A bound can be a local optimum, so one more try begins inside.
     """
     xp, start = problem.xp, problem.inside(problem.start)
     size, none = len(start), xp.zeros(len(start), bool)
@@ -170,17 +170,18 @@ def search(problem: Problem, steps: Numbers) -> Outcome:
     nowhere = Outcome(start, inf, xp.asarray(int(End.STALLED)), inf * np.nan, local)
 
     def attempt(state: tuple[Outcome, Numbers, Numbers]) -> tuple[Outcome, Numbers, Numbers]:
-        best, steps, number = state
+        best, left, number = state
         local = best.local
         assert local is not None
         is_idle = xp.diagonal(local.ridges) > 1 - tol.ON_RIDGE()
         is_odd = (best.end != End.CONVERGED) | local.wandered.any() | local.ridges.any()
+        is_odd |= steps - left > _SHORT_WAY + size
         # Entries that have no effect may have one together, as `a b` has. Equal ones would tie.
         nudge = 0.01 * local.scale * (1 + xp.arange(size) / size)
         lift = xp.where(local.pinned, 10 * local.scale, xp.where(is_idle, nudge, 0))
         x = xp.where(number == 2, lifted(problem, best.x, lift), start)
-        needed = (steps > 0) & xp.where(number == 1, is_odd, (number == 2) & lift.any())
-        first = _Round(x, nowhere, steps, 0 * number, (number == 0) | needed)
+        needed = (left > 0) & xp.where(number == 1, is_odd, (number == 2) & lift.any())
+        first = _Round(x, nowhere, left, 0 * number, (number == 0) | needed)
         bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
         found = _settled(problem, first, (number == 1) == problem.is_least_squares, bar)
         is_better = (found.outcome.loss < bar) & (number < 3)
