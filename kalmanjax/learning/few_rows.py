@@ -21,8 +21,9 @@ from .unknowns import Mask, Matrix, Vector
 
 Rows = Float[np.ndarray, "innovations size"]
 
-# Below this share of the measurements, and this bias in standard errors, nothing is changed.
-_SHARE, _BIAS = 1 / 8, 0.75
+# Unknowns are many past this share of the measurements; or past a handful, if they bias the noise
+# by this many standard errors. Other fits keep the plain results that are commonly published.
+_SHARE, _HANDFUL, _BIAS = 1 / 5, 8, 0.5
 _MOST_ENTRIES = 2**25
 
 
@@ -35,7 +36,7 @@ class Allowance(NamedTuple):
 
 
 def are_many(unknowns: float, observations: int) -> bool:
-    return unknowns > min(_SHARE * observations, _BIAS * np.sqrt(2 * observations))
+    return unknowns > min(_SHARE * observations, max(_HANDFUL, _BIAS * np.sqrt(2 * observations)))
 
 
 class Linearised(NamedTuple):

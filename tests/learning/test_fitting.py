@@ -147,13 +147,13 @@ def walled(t, x, u, p):
 
 
 def test_it_backs_off_from_failures_and_explains_one_at_the_start(monkeypatch):
-    losses, original = [], kj.Objective.loss_and_gradient
+    losses, original = [], kj.Objective.evaluate
 
-    def watched(self, x):
-        losses.append((result := original(self, x))[0])
+    def watched(self, *x):
+        losses.append((result := original(self, *x))[0])
         return result
 
-    monkeypatch.setattr(kj.Objective, "loss_and_gradient", watched)
+    monkeypatch.setattr(kj.Objective, "evaluate", watched)
     fit = kj.fit(curve(walled, slope=30.0, level=0.0), points())
     assert fit.converged and np.inf in losses
     assert_allclose(fit.values["slope"], 7 + (3 - COEFFICIENTS[0]) ** 2, rtol=1e-6)
@@ -164,15 +164,15 @@ def test_it_backs_off_from_failures_and_explains_one_at_the_start(monkeypatch):
 
 
 def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
-    losses, original = [], kj.Objective.loss_and_gradient
+    losses, original = [], kj.Objective.evaluate
 
-    def interrupted(self, x):
+    def interrupted(self, *x):
         if len(losses) == 6:
             raise KeyboardInterrupt
-        losses.append((result := original(self, x))[0])
+        losses.append((result := original(self, *x))[0])
         return result
 
-    monkeypatch.setattr(kj.Objective, "loss_and_gradient", interrupted)
+    monkeypatch.setattr(kj.Objective, "evaluate", interrupted)
     fit = kj.fit(straight(), points())
     assert not fit.converged and "interrupted" in fit.summary()
     assert fit.log_likelihood == -min(losses) > -losses[0]
@@ -220,7 +220,7 @@ def test_several_series_share_one_program():
         return fit, series, compiled
 
     fit, series, compiled = fitted(lengths)
-    assert compiled.count("jit(_loss_and_gradient)") == 1 and not fitted([5, 30, 17])[2]
+    assert compiled == ["jit(sensitivities)"] and not fitted([5, 30, 17])[2]
     design = np.column_stack([np.hstack([x.t for x in series]), np.eye(3).repeat(lengths, 0)])
     best, (squares,), *_ = np.linalg.lstsq(design, np.vstack([x.y for x in series])[:, 0])
     assert_allclose(flat(fit.values), [*best, 0, squares / 61], rtol=1e-5)

@@ -105,7 +105,7 @@ def _measured(
         return length, found, holds, (tries < 0) | (size == 0), xp.where(is_sized, -1, tries + 1)
 
     own_size = 1 / (xp.abs(direction) / problem.size(point)).max()
-    start = wanted * own_size, nothing, xp.False_, agrees | xp.isnan(value), xp.asarray(0)
+    start = wanted * own_size, nothing, np.False_, agrees | xp.isnan(value), xp.asarray(0)
     _, second, holds, _, _ = loop(lambda s: ~s[3] & (s[4] < _MOST_PROBES), probe, start)
     holds &= xp.abs(second.curvature) * second.length**2 > (wanted * 1e-3) ** 2
     return xp.where(agrees, first.column, second.column), agrees | holds
@@ -128,7 +128,7 @@ def examine(problem: Problem, point: Point, held: Numbers) -> Curvature:
             value = xp.where(is_held[i], np.nan, values[i])
             return _measured(problem, point, directions[i], value, whiten)
 
-        return when(~is_held[i], measure, (0 * scale, xp.False_))
+        return when(~is_held[i], measure, (0 * scale, np.False_))
 
     columns, is_real = each(along, xp.arange(size))
     hessian = xp.nan_to_num(columns @ directions.T, posinf=0, neginf=0)

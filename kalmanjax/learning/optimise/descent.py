@@ -115,7 +115,7 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
         is_steep = (gradient(trial) @ direction < 0.9 * slope) & (cuts == 0)
         is_steep &= capped(moved, direction, 3 * length) > length
         memory, direction = pick(
-            is_steep, (memory, direction), turned(trial, moved, memory, xp.False_)
+            is_steep, (memory, direction), turned(trial, moved, memory, np.False_)
         )
         length = capped(moved, direction, xp.where(is_steep, 3 * length, 1))
         idle = xp.where(-rise < tolerance, idle + ~is_steep, 0)
@@ -127,7 +127,7 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
         return ~is_stuck & (state.idle < 3) & (state.taken < steps)
 
     w, none = xp.zeros_like(start.x), xp.asarray(0)
-    memory, direction = turned(start, w, fresh, xp.True_)
+    memory, direction = turned(start, w, fresh, np.True_)
     first = start._replace(root=None), w, memory, direction, capped(w, direction, 1.0)
     end = loop(goes_on, step, _State(*first, none, none, none))
     return end.point, end.taken

@@ -36,7 +36,8 @@ def lifted(problem: Problem, x: Numbers, lift: Numbers) -> Numbers:
 def at_bounds(problem: Problem, point: Point) -> Numbers:
     """Each entry as near to its bound, or to zero, as makes any difference."""
     distance, inward = problem.from_edge(point.x)
-    gap = problem.xp.minimum(_GAP * problem.scale(point), distance / _FARTHER**2)
+    nearest = problem.xp.minimum(distance, problem.from_edge(problem.inside(problem.start))[0])
+    gap = problem.xp.minimum(_GAP * problem.scale(point), nearest / _FARTHER**2)
     return point.x + inward * (gap - distance)
 
 

@@ -9,7 +9,7 @@ from .flow import loop, namespace, pick
 from .problem import Numbers, Point, Problem, column_norms
 
 # In sizes of an entry. Far off, a solver may labour for minutes.
-_SHORT, _FIRST_RADIUS, _LONGEST = 1e-3, 1.0, 3.0
+_SHORT, _FIRST_RADIUS, _LONGEST = 1e-3, 0.1, 3.0
 # An entry within this many standard errors of its bound may go nearly all the way in one step.
 _NEAR_BOUND, _OF_THE_WAY = 3.0, 0.999
 _MOST_PASSES, _CORRECTION = 20, 0.2
@@ -49,7 +49,7 @@ def bounded_step(
     downhill = xp.where(gradient > 0, low, high)
     is_pressed = (gradient != 0) & (xp.abs(downhill) * column_norms(root) < 0.01)
     first = xp.where(is_pressed, xp.clip(downhill, -radius, radius), 0)
-    state = first, is_pressed, xp.False_, xp.asarray(True), 0
+    state = first, is_pressed, np.False_, xp.asarray(True), 0
     step, _, is_damped, _, _ = loop(lambda s: s[3] & (s[4] < _MOST_PASSES), solve, state)
     return step, -gradient @ step - ((root @ step) ** 2).sum() / 2, is_damped
 
@@ -133,5 +133,5 @@ def scoring(
 
     radius, none = xp.asarray(_FIRST_RADIUS, float), xp.asarray(0)
     plan = _planned(problem, start, radius)
-    end = loop(goes_on, turn, _State(start, plan, plan, xp.False_, radius, none, none))
+    end = loop(goes_on, turn, _State(start, plan, plan, np.False_, radius, none, none))
     return end.point, end.taken
