@@ -15,7 +15,7 @@ from ..linalg import all_finite
 from ..model import Data, Model, Row, Status, Step, System, resolve
 from ..model.leaves import with_fields
 from ..model.status import Code, fails, first_failure
-from ..runtime import single_kernel
+from ..runtime import flat_where_failed, single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
 
 # Apart from the estimators' uses, so that one key can serve a simulation and its filter.
@@ -99,6 +99,10 @@ def simulate(
 
 @jax.jit
 def _simulate(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, Code, Array]:
+    return flat_where_failed(lambda drawn: drawn[2] == Status.OK, lambda: _drawn(model, plan, key))
+
+
+def _drawn(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, Code, Array]:
     system = resolve(model, plan.u.shape[1], series_params=plan.params)
     rows = with_fields(plan, y=jnp.zeros((len(plan), system.output_space.size))).rows()
 

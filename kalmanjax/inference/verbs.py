@@ -15,7 +15,7 @@ from ..core.loop import scan_in_blocks
 from ..core.trees import blanked
 from ..model import Data, Model, Status
 from ..model.leaves import with_fields
-from ..runtime import flat_where_infinite, is_traced
+from ..runtime import flat_where_failed, is_traced
 from ..runtime.capacity import check_batch
 from .arguments import checked_arguments, prepared, raise_on_failure
 from .estimate import Estimate
@@ -44,12 +44,11 @@ def filter(
         method: The estimator; `EKF()` by default.
         key: The source of randomness, for a method that samples.
         throw: Raise `EstimationError` on a numerical failure. Under a JAX transform, or if this
-            is false, the result's `status` only reports it.
+            is false, the result's `status` only reports it, and its derivatives are zero.
     """
     method, key = checked_arguments(model, data, method, key)
     model = without_noise(model, method)
-    check_batch(_filter, model, data, method, key)
-    return _finished(_filter(model, data, method, key), data, throw)
+    return _finished(_call(_filter, model, data, method, key)(), data, throw)
 
 
 def smooth(
@@ -77,10 +76,10 @@ def smooth(
     method, key = checked_arguments(model, data, method, key)
     refined = None if at is None else refine(model, data, at)
     arguments = without_noise(model, method), data if refined is None else refined, method, key
-    check_batch(_smooth, *arguments)
+    estimate = _call(_smooth, *arguments)()
     if refined is None:
-        return _finished(_smooth(*arguments), data, throw)
-    estimate = at_rows(_smooth(*arguments), refined.asked)
+        return _finished(estimate, data, throw)
+    estimate = at_rows(estimate, refined.asked)
     estimate = with_fields(estimate, failed_at=refined.own_row(estimate.failed_at))
     labels = labels_at(data.index, data.t, refined.at)
     return with_fields(_finished(estimate, data, throw), t=refined.at, _index=labels)
@@ -104,8 +103,7 @@ def forecast(
     """
     method, key = checked_arguments(model, data, method, key)
     model, future = without_noise(model, method), _future(data, t, u)
-    check_batch(_forecast, model, data, future, method, key)
-    estimate = _forecast(model, data, future, method, key)
+    estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
     return with_fields(estimate, t=future.t, _index=labels_at(data.index, data.t, future.t))
@@ -133,8 +131,22 @@ def _log_likelihood(model: Model, data: Data, method: Estimator, key: Any) -> Fl
 
     kept = len(data) * (len(model.state_names) + 2) ** 2
     if len(data) > 4 * _BLOCK and kept > _MOST_KEPT_FOR_A_GRADIENT:
-        return flat_where_infinite(total, lambda: total(functools.partial(scan_in_blocks, _BLOCK)))
-    return flat_where_infinite(total)
+        in_blocks = functools.partial(total, functools.partial(scan_in_blocks, _BLOCK))
+        return flat_where_failed(jnp.isfinite, total, in_blocks)
+    return flat_where_failed(jnp.isfinite, total)
+
+
+def _call(verb: Callable[..., Estimate], *arguments: Any) -> Callable[[], Estimate]:
+    """A checked call of `verb`. If it fails, it cannot spoil the gradient of other runs."""
+    check_batch(verb, *arguments)
+    if is_traced(arguments):
+        return functools.partial(_guarded, verb, *arguments)
+    return functools.partial(verb, *arguments)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _guarded(verb: Callable[..., Estimate], *arguments: Any) -> Estimate:
+    return flat_where_failed(lambda estimate: estimate.ok, lambda: verb(*arguments))
 
 
 @jax.jit

@@ -15,12 +15,14 @@ from .. import tolerances as tol
 from ..core.trees import taken
 from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, runs_per_call, sharded
 from ..runtime.workers import Workers
-from .objective import Objective, loss_at, on_host, searched_in_jax, sensitivities
+from .objective import Objective, loss_at, on_host
 from .optimise.descent import Chart, lbfgs
 from .optimise.following import follow
 from .optimise.problem import Problem
 from .optimise.rough import is_rough, simplex
 from .optimise.search import End, Outcome, search
+from .searching import first_sizes, problem_of, searched, searched_in_jax
+from .sensitivity import sensitivities
 from .series import stacked_on_host
 from .unknowns import Mask, Vector
 
@@ -49,12 +51,12 @@ def on_the_host(run: Run, steps: int, optimizer: Any = None, watch: Watch | None
         return found
 
     with np.errstate(all="ignore"):
-        problem = dataclasses.replace(pure.problem(run.start, run.free), evaluate=watched)
+        problem = dataclasses.replace(problem_of(pure, run.start, run.free), evaluate=watched)
         if not (point := problem.at(run.start)).ok:
             return Outcome(point.x, np.inf, End.STALLED)
         if optimizer is None and pure.key is None:
-            return pure.searched(problem, steps)
-        size = pure.first_sizes(problem)
+            return searched(pure, problem, steps)
+        size = first_sizes(pure, problem)
         chart = Chart(problem, point.x, size)
         if optimizer is None:
             most = min(steps, 100 + 10 * len(size)) if pure.has_hessian else steps
@@ -68,7 +70,7 @@ def on_the_host(run: Run, steps: int, optimizer: Any = None, watch: Watch | None
             return _by_values(pure, chart, steps - used, watch)
         onward = dataclasses.replace(problem, start=point.x)
         if optimizer is None:
-            return pure.searched(onward, steps - used)
+            return searched(pure, onward, steps - used)
         return _helped_at_the_end(pure, onward, used >= steps)
 
 
@@ -85,7 +87,7 @@ def _by_values(pure: Objective, chart: Chart, steps: int, watch: Watch | None) -
 
 def _helped_at_the_end(pure: Objective, problem: Problem, is_spent: bool) -> Outcome:
     """The verdict on the user's own optimiser, which ours finishes only if it has come close."""
-    outcome = pure.searched(problem, 0)
+    outcome = searched(pure, problem, 0)
     if pure.has_hessian and outcome.end != End.CONVERGED and outcome.gain < 1:
         return search(dataclasses.replace(problem, start=outcome.x), 100)
     is_stalled = outcome.end == End.UNFINISHED and not is_spent

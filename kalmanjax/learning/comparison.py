@@ -98,7 +98,7 @@ def _p_value(above: tuple[Any, Fit], below: tuple[Any, Fit]) -> float:
     if not _is_nested(inner, outer):
         return np.nan
     gain = outer.log_likelihood - inner.log_likelihood
-    counts = [fit._afterwards.diffuse.count for fit in (inner, outer)]
+    counts = [fit._afterwards.diffuse.states for fit in (inner, outer)]
     if counts[0] != counts[1]:
         gain = outer._full_log_likelihood - inner._full_log_likelihood
     if gain < -tol.SAME_MAXIMUM:

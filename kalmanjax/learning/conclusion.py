@@ -108,7 +108,7 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     if local is not None and end == End.CONVERGED:
         covariance, hidden = _spread(pure, x, local, flags, inflation)
     scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
-    parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels, scale
+    parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
     found = Estimates(*parts, fingerprint(series), hidden)
     converged = bool(is_converged(outcome, unknowns.is_own()[free]))
     starts = tuple(-loss for loss in ends)

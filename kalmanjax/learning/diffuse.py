@@ -23,7 +23,7 @@ from ..model.definition.signature import prior_at
 
 
 class DiffuseStates(NamedTuple):
-    count: int = 0
+    states: int = 0
     gain: float = 0.0  # The profile log-likelihood, less the diffuse one.
 
 

@@ -1,14 +1,15 @@
 """The numbers that a fit found, which its reports, its uncertainty and its file all read."""
 
+import copy
 import dataclasses
 import functools
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
 from ..model import Model
-from ..model.leaves import with_fields
 from .noise import with_scaled_noise
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
 
@@ -57,8 +58,10 @@ class Estimates:
         return model, method
 
     def marked(self, model: Model) -> Model:
-        """The model, from which `diagnose` can learn what was fitted. JAX and `replace` drop it."""
-        return with_fields(model, _fit=self)
+        """A copy of the model that `origin` knows."""
+        _ORIGINS[id(model := copy.copy(model))] = self
+        weakref.finalize(model, _ORIGINS.pop, id(model))
+        return model
 
     def arranged(self, entries: Vector) -> dict[str, PyTree]:
         return self.unknowns.stacked(entries, current_values(*self.given))
@@ -76,6 +79,11 @@ class Estimates:
         return self.flags != "fixed"
 
     @property
+    def moving(self) -> Mask:
+        """The entries that can follow the data."""
+        return self.free & (self.flags != "at bound")
+
+    @property
     def entry_cov(self) -> Matrix:
         return np.broadcast_to(np.nan, (len(self.entries),) * 2) if self.cov is None else self.cov
 
@@ -89,3 +97,12 @@ class Estimates:
         bounds = self.unknowns.box(self.entries, self.given[0])[0]
         off = self.unknowns.is_correlation()
         return np.where(off, -np.inf, bounds.lower), np.where(off, np.inf, bounds.upper)
+
+
+# Kept beside the models: a field would change their pytree, and so compile everything again.
+_ORIGINS: dict[int, Estimates] = {}
+
+
+def origin(model: Model) -> Estimates | None:
+    """The fit that gave this very model, if any. A changed or copied model has none."""
+    return _ORIGINS.get(id(model))

@@ -115,22 +115,3 @@ def allowance(pure: Objective, x: Vector, moving: Mask) -> Allowance | None:
     )
     widening = np.where(old > 0, new / np.where(old > 0, old, 1), 1)
     return Allowance(pure.unknowns.entries(moved), widening, float(fitted))
-
-
-def independent_residuals(local: Linearised, is_mean: Mask) -> tuple[Vector, Vector]:
-    """The innovations, each over what the fit leaves of its spread; and made independent.
-
-    The second are Theil's residuals: one is given up, as NaN, for each unknown that was fitted.
-    """
-    import scipy.linalg
-
-    rows = local.mean[:, is_mean & local.mean.any(axis=0)]
-    basis = scipy.linalg.orth(rows / column_norms(rows), tol.HALF_DIGITS())
-    residuals, kept = local.innovations, 1 - np.sum(basis**2, axis=1)
-    base = scipy.linalg.qr(basis.T, mode="r", pivoting=True)[-1][: basis.shape[1]]
-    # A prior, or a noise that depends on the unknowns, leaves a part along the basis.
-    left_over = residuals - basis @ (basis.T @ residuals)
-    left, values, right = np.linalg.svd(basis[base])
-    independent = left_over - basis @ (right.T @ (left.T @ left_over[base] / (1 + values)))
-    independent[base] = np.nan
-    return left_over / np.sqrt(np.where(kept > tol.HIDDEN, kept, np.nan)), independent

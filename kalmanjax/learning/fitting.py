@@ -21,6 +21,7 @@ from .optimise.descent import Chart
 from .optimise.scoring import scoring
 from .optimise.search import End, Outcome
 from .result import Fit
+from .searching import first_sizes, problem_of
 from .series import checked_series, refuse_traced
 from .unknowns import (
     Vector,
@@ -149,7 +150,7 @@ class Plan:
         pure, outcomes = self.pure, [best_of([next(ends) for _ in x]) for x in self.places]
         if any(outcome.loss < np.inf for outcome in outcomes):
             return conclude(pure, self.series, outcomes)
-        start = pure.problem(self.places[0][0]).inside(self.places[0][0])
+        start = problem_of(pure, self.places[0][0]).inside(self.places[0][0])
         pure.explain_failure(pure.whole(start), self.series)
         if not pure.by_differences:
             # An infinite slope of what no unknown moves spoils forward mode, but not reverse.
@@ -164,13 +165,13 @@ class Plan:
 
 def _by_growing(pure: Objective, start: Vector, steps: int) -> list[Vector]:
     """Fit ever more of the record. A wrong period traps a fit of many cycles, but not of one."""
-    x, whole, y = start, pure.problem(start), np.asarray(pure.data.y)
+    x, whole, y = start, problem_of(pure, start), np.asarray(pure.data.y)
     so_far = np.cumsum(~np.isnan(y), axis=-2)
     for share in (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4):
         early = np.where(so_far <= share * so_far[..., -1:, :], y, np.nan)
         if np.sum(~np.isnan(early)) < 2 * len(x):
             continue
-        part = pure.with_data(y=early).problem(start)
+        part = problem_of(pure.with_data(y=early), start)
         if (point := part.at(x, root=True)).ok:
             end = scoring(part, point, min(steps, 15), 0.1)[0]
             x = end.x if whole.at(end.x).ok else x
@@ -211,7 +212,7 @@ def _scattered(pure: Objective, x: Vector, count: int, key: Any) -> list[Vector]
 
     seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
     cube = qmc.LatinHypercube(len(x), rng=np.random.default_rng(seed)).random(count)
-    problem = pure.problem(x)
-    size = np.where(pure.is_weight, 0.1, pure.first_sizes(problem))
+    problem = problem_of(pure, x)
+    size = np.where(pure.is_weight, 0.1, first_sizes(pure, problem))
     chart = Chart(problem, x, np.where(problem.has_bound, np.inf, size))
     return [chart.place(chart.origin + offset) for offset in ndtri(cube)]

@@ -50,9 +50,7 @@ def least_squares(
     if model.family is not None or any(np.any(one.censored) for one in series):
         raise TypeError("least squares needs Gaussian, uncensored measurements: use kj.fit")
     unknowns = choose_unknowns(model, None, series, free, per_series, noise=False)
-    rho, f_scale = (
-        as_choice(loss, "loss", tuple(LOSSES)),
-        as_number(f_scale, "f_scale", 0, ends="()"),
-    )
-    pure = Residuals.of(model, None, data, None, unknowns, rho=rho, f_scale=np.asarray(f_scale))
+    rho = as_choice(loss, "loss", tuple(LOSSES))
+    reach = np.asarray(as_number(f_scale, "f_scale", 0, ends="()"))
+    pure = Residuals.of(model, None, data, None, unknowns, rho=rho, f_scale=reach)
     return Plan.of(pure, series, starts, max_steps, key).solved(progress)

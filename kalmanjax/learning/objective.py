@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,19 +22,12 @@ from ..model.definition.signature import output_space
 from ..model.leaves import as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States
-from ..runtime import chosen, is_traced
+from ..runtime import is_traced
 from .choosing import choose_unknowns
 from .optimise.flow import namespace
-from .optimise.problem import Problem
-from .optimise.search import (
-    MOST_ENTRIES_FOR_HESSIAN,
-    MOST_STEPS,
-    Outcome,
-    is_converged,
-    search,
-    search_without_hessian,
-)
-from .sensitivity import Terms, differentiated, fisher_rows, row_terms
+from .optimise.search import MOST_ENTRIES_FOR_HESSIAN
+from .searching import minimised
+from .sensitivity import Sensitivities, Terms, fisher_rows, row_terms, sensitivities
 from .series import checked_series, padded_alike, series_labels, stacked_on_host
 from .unknowns import Mask, Unknowns, Vector, current_values, off_bounds
 
@@ -42,17 +35,6 @@ from .unknowns import Mask, Unknowns, Vector, current_values, off_bounds
 _MOST_FOR_FORWARD_MODE = 16
 # The most slopes to hold. Past this, the first rows stand for all in the Fisher information.
 _MOST_SLOPES, _FEWEST_ROWS = 2**25, 16
-
-
-class Sensitivities(NamedTuple):
-    """For each series: its terms, and their slopes by the entries that it sees."""
-
-    values: Terms
-    slopes: Terms
-    used: Any
-    # The log-likelihood of each series and its slopes, unless reverse mode must give those.
-    total: Any
-    total_slopes: Any
 
 
 def objective(
@@ -152,7 +134,7 @@ class Objective:
 
     def log_jacobian(self, z: Float[Array, " size"]) -> Float[Array, ""]:
         """`log |d values / d z|`. The posterior's log density in `z` is this less `o(z)`."""
-        x, slopes = self._place(z), slope_of(self._free_bounds.constrain, jnp.asarray(z, float))
+        x, slopes = self._place(z), slope_of(self.free_bounds.constrain, jnp.asarray(z, float))
         total = jnp.sum(jnp.log(slopes))
         for place, _ in self.unknowns.matrices():
             # A covariance depends only on the partial correlations before it, and on variances.
@@ -167,7 +149,7 @@ class Objective:
         It is the search of `fit` as one compiled loop, which under `vmap` ends when all runs have.
         No derivative passes through it.
         """
-        return _minimise(self, self._checked(self.start if z is None else z))
+        return minimised(self, self._checked(self.start if z is None else z))
 
     # What follows serves the library's own searches.
 
@@ -202,7 +184,7 @@ class Objective:
         return int(np.sum(known))
 
     @property
-    def _free_bounds(self) -> Bounds:
+    def free_bounds(self) -> Bounds:
         return jax.tree.map(lambda side: jnp.asarray(side)[self.free], self.bounds)
 
     def _checked(self, z: Any) -> Float[Array, " size"]:
@@ -211,7 +193,7 @@ class Objective:
         return z
 
     def _place(self, z: Any) -> Float[Array, " all"]:
-        return self.whole(self._free_bounds.constrain(self._checked(z)))
+        return self.whole(self.free_bounds.constrain(self._checked(z)))
 
     def whole(self, x: Any) -> Any:
         """All the entries, from the free ones."""
@@ -338,30 +320,6 @@ class Objective:
             return False
         return sensitivities.eval_shape(self, self.base).total_slopes is not None
 
-    def problem(self, start: Any, free: Any = None) -> Problem:
-        """The search from `start`, over all of the free entries or those of `free`."""
-        xp, places = namespace(start), np.flatnonzero(self.free)
-        free = xp.ones(len(places), bool) if free is None else free
-        count = (~xp.isnan(xp.asarray(self.data.y))).sum()
-        is_variance = self.unknowns.is_variance()[places]
-        bounds = taken(self.bounds, places)
-        return Problem(
-            self.evaluate, bounds, start, free, count, is_variance, self.is_least_squares
-        )
-
-    def searched(self, problem: Problem, steps: Any) -> Outcome:
-        if self.has_hessian:
-            return search(problem, steps)
-        return search_without_hessian(problem, self.first_sizes(problem), steps)
-
-    def first_sizes(self, problem: Problem) -> Any:
-        """A sensible step for each entry: its own size, or for a zero its standard error."""
-        xp, start = problem.xp, problem.start
-        size = xp.where(self.is_weight | (start == 0), 1, xp.abs(start))
-        if xp is np and self.has_hessian and not start.all():
-            return problem.size(problem.at(start, root=True))
-        return size
-
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         """What a `Fit` reports of the loss at `x`."""
         log_prior = float(_prior_terms(self, x)[0]) if self.has_prior else 0.0
@@ -405,42 +363,3 @@ def _prior_terms(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
     if objective.has_hessian:
         bend = jnp.nan_to_num(jnp.diagonal(jax.jacrev(slope)(x)), posinf=0, neginf=0)
     return objective.log_prior(x), slope(x), jnp.sqrt(jnp.abs(bend))
-
-
-@jax.jit
-def sensitivities(objective: Objective, x: Array) -> Sensitivities:
-    def one(own: Array, data: Data, key: Any) -> Sensitivities:
-        terms = functools.partial(objective.terms, data=data, key=key)
-        directions = jnp.eye(len(own))[objective.seen_places()[1]]
-        (total, values), used, slopes, is_exact = differentiated(
-            terms, own, directions, objective.by_differences
-        )
-        total_slopes, slopes = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
-        if data.length is not None:
-            is_row = jnp.arange(len(used)) < data.length
-            values, slopes = jax.vmap(chosen)(is_row, *_and_zeros((values, slopes)))
-        is_whole = is_exact and len(used) == len(data)
-        return Sensitivities(values, slopes, used, total, total_slopes if is_whole else None)
-
-    return objective.over_series(x, one)
-
-
-def _and_zeros(tree: PyTree) -> tuple[PyTree, PyTree]:
-    return tree, jax.tree.map(jnp.zeros_like, tree)
-
-
-@jax.jit
-def searched_in_jax(objective: Objective, start: Array, free: Array, steps: Array) -> Outcome:
-    objective, start = lax.stop_gradient((objective, start))
-    with jax.default_matmul_precision("highest"):
-        return objective.searched(objective.problem(start, free), steps)
-
-
-@jax.jit
-def _minimise(objective: Objective, z: Array) -> tuple[Array, Bool[Array, ""]]:
-    bounds = objective._free_bounds
-    found = searched_in_jax(objective, bounds.constrain(z), jnp.ones(len(z), bool), MOST_STEPS)
-    converged = is_converged(found, objective.unknowns.is_own()[objective.free])
-    return lax.stop_gradient(
-        jnp.where(found.loss < np.inf, bounds.unconstrain(found.x), z)
-    ), converged

@@ -100,6 +100,9 @@ class Residuals(Objective):
         rho, slope, bend = LOSSES[self.rho](z, namespace(residual))
         return self.f_scale**2 * rho, slope, slope + 2 * z * bend
 
+    def loss(self, x: Array) -> Array:
+        return self.evaluate(x[self.free], False)[0]
+
     def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
         xp, (values, slopes, used, failures, _) = namespace(x), self.sensitivities(self.whole(x))
         residual, count = values.innovation, used.sum().astype(x.dtype)
@@ -158,11 +161,8 @@ class Residuals(Objective):
     def _robust_note(self, residual: Vector) -> str:
         sizes = np.abs(residual) / self.f_scale
         note = f"{np.sum(sizes > 1)} of {len(sizes)} residuals lie beyond f_scale, and count less."
-        if (
-            _SUITED_SCALES[0]
-            < (scale := np.median(sizes) / _MEDIAN_OF_A_GAUSSIAN)
-            < _SUITED_SCALES[1]
-        ):
+        scale = np.median(sizes) / _MEDIAN_OF_A_GAUSSIAN
+        if _SUITED_SCALES[0] < scale < _SUITED_SCALES[1]:
             return note
         return (
             f"{note} The typical one is {scale:.2g} times f_scale, so the loss does not part "

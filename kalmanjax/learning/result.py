@@ -73,9 +73,7 @@ class Fit(Printable):
         for block, span in self._found.unknowns.spans():
             x[span][: block.width] = x[span].reshape(-1, block.width).mean(axis=0)
         model, method = self._found.at(x, 0)
-        return self._found.marked(model) if np.array_equal(
-            x, self._found.entries
-        ) else model, method
+        return self._found.marked(model), method
 
     @property
     def model(self) -> Model:
@@ -136,7 +134,7 @@ class Fit(Printable):
 
     @property
     def _size(self) -> int:
-        others = (self.noise_scale is not None) + self._afterwards.diffuse.count
+        others = (self.noise_scale is not None) + self._afterwards.diffuse.states
         return int(self._found.free.sum()) + others
 
     @property
@@ -190,8 +188,9 @@ class Fit(Printable):
         if scale is None:
             allowance = self._afterwards.allowance
             return np.inf if allowance is None else self.observations - allowance.fitted
-        is_plain = squares and scale and self.loss == "linear"
-        return squares / scale if is_plain else self.observations - len(self.names)
+        if squares and scale and self.loss == "linear":
+            return squares / scale
+        return self.observations - len(self.names)
 
     def _quantile(self, level: float) -> float:
         """How many standard errors an interval reaches on each side."""

@@ -8,22 +8,26 @@ With each innovation `e` taken given the earlier ones, and `s` its standard devi
 sum, so that QR can solve with it without squaring its condition number.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .. import tolerances as tol
 from ..core import Estimator, Report
 from ..core.loop import Cursor
 from ..linalg import dense, variances
 from ..linalg.factorise import decorrelate
-from ..model import System
-from ..runtime import fast_path, forward_mode_only, single_kernel
+from ..model import Data, System
+from ..runtime import chosen, fast_path, forward_mode_only, single_kernel
 from ..runtime.fast.programs import equations
 from .optimise.flow import namespace
+
+if TYPE_CHECKING:
+    from .objective import Objective
 
 # With more outputs than this, each is standardised by itself.
 MOST_JOINT_OUTPUTS = 64
@@ -42,6 +46,17 @@ class Terms(NamedTuple):
     innovation: Any
     log_std: Any
     other: Any
+
+
+class Sensitivities(NamedTuple):
+    """For each series: its terms, and their slopes by the entries that it sees."""
+
+    values: Terms
+    slopes: Terms
+    used: Any
+    # The log-likelihood of each series and its slopes, unless reverse mode must give those.
+    total: Any
+    total_slopes: Any
 
 
 def row_terms(
@@ -86,7 +101,29 @@ def fisher_rows(values: Terms, slopes: Terms) -> Any:
     return xp.where(xp.isfinite(rows), rows, 0).reshape(len(rows), -1, rows.shape[-1])
 
 
-def differentiated(
+@jax.jit
+def sensitivities(objective: "Objective", x: Array) -> Sensitivities:
+    def one(own: Array, data: Data, key: Any) -> Sensitivities:
+        terms = functools.partial(objective.terms, data=data, key=key)
+        directions = jnp.eye(len(own))[objective.seen_places()[1]]
+        (total, values), used, slopes, is_exact = _differentiated(
+            terms, own, directions, objective.by_differences
+        )
+        total_slopes, slopes = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
+        if data.length is not None:
+            is_row = jnp.arange(len(used)) < data.length
+            values, slopes = jax.vmap(chosen)(is_row, *_and_zeros((values, slopes)))
+        is_whole = is_exact and len(used) == len(data)
+        return Sensitivities(values, slopes, used, total, total_slopes if is_whole else None)
+
+    return objective.over_series(x, one)
+
+
+def _and_zeros(tree: PyTree) -> tuple[PyTree, PyTree]:
+    return tree, jax.tree.map(jnp.zeros_like, tree)
+
+
+def _differentiated(
     function: Callable[[Array], tuple[Any, Any]], x: Array, directions: Array, by_differences: bool
 ) -> tuple[Any, Any, Any, bool]:
     """`function(x)` in two parts, the first one's slopes, and whether they are exact.
@@ -113,7 +150,8 @@ def differentiated(
     values, rest = jax.vmap(function)(x[None] + jnp.concatenate([0 * moves[:1], moves, -moves]))
 
     def slope(each: Array) -> Array:
-        return jax.vmap(lambda a, b, step: (a - b) / (2 * step))(*jnp.split(each[1:], 2), steps)
+        ahead, back = jnp.split(each[1:], 2)
+        return jax.vmap(jnp.divide)(ahead - back, 2 * steps)
 
     return _first(values), _first(rest), jax.tree.map(slope, values), False
 

@@ -4,6 +4,7 @@ Each function returns a matplotlib figure. It draws on `ax` if that is given: on
 panel, or a single one to hold them all.
 """
 
+from .fits import starts, tuning
 from .paths import ensemble, forecast, outputs, parameters, phase, simulation, states
 from .results import comparison, innovations, profile
 
@@ -17,5 +18,7 @@ __all__ = [
     "phase",
     "profile",
     "simulation",
+    "starts",
     "states",
+    "tuning",
 ]

@@ -2,4 +2,4 @@
 
 from .jacobian import differentiable_loops, forward_mode_only
 from .kernel import fast_path, single_kernel
-from .tracing import chosen, concrete, depends_on, flat_where_infinite, is_traced, only_if
+from .tracing import chosen, concrete, depends_on, flat_where_failed, is_traced, only_if

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ..linalg.derivative import of_moving
 
@@ -110,25 +110,30 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def flat_where_infinite(*functions: Callable[[], Float[Array, ""]]) -> Float[Array, ""]:
-    """Return a function's value, with derivative zero wherever that is not finite.
+def flat_where_failed(is_ok: Callable[[_Tree], Array], *functions: Callable[[], _Tree]) -> _Tree:
+    """Return a function's result, with derivative zero wherever that is not ok.
 
     The first of `functions` serves for the value alone, and the last, its equal, for derivatives.
     Masking the result is not enough: in reverse mode zero times NaN is NaN. So the mask goes on
     the tangents of everything that they close over.
     """
-    program, operands, _ = lift(lambda: [function() for function in functions])
+    program, operands, structure = lift(lambda: [function() for function in functions])
+
+    def results(*operands: Array) -> list[_Tree]:
+        return jax.tree.unflatten(structure, evaluate(program, *operands))
 
     @jax.custom_jvp
-    def guarded(*operands: Array) -> Array:
-        return evaluate(program, *operands)[0]
+    def guarded(*operands: Array) -> _Tree:
+        return results(*operands)[0]
 
-    def derivative(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        moved, at, (moving,) = of_moving(lambda *x: evaluate(program, *x)[-1], operands, tangents)
+    def derivative(operands: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[_Tree, _Tree]:
+        moved, at, (moving,) = of_moving(lambda *x: results(*x)[-1], operands, tangents)
         value, linear = jax.linearize(moved, *at)
-        finite = jnp.isfinite(value)
-        masked = {i: jnp.where(finite, tangent, 0) for i, tangent in moving.items()}
-        return value, jnp.where(finite, linear(masked), 0)
+
+        def masked(tangent: Any) -> Any:
+            return tangent if tangent.dtype == jax.float0 else jnp.where(is_ok(value), tangent, 0)
+
+        return value, jax.tree.map(masked, linear(jax.tree.map(masked, moving)))
 
     guarded.defjvp(derivative, symbolic_zeros=True)
     return guarded(*operands)

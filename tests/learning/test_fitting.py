@@ -155,7 +155,7 @@ def test_it_backs_off_from_failures_and_explains_one_at_the_start(monkeypatch):
 
     monkeypatch.setattr(kj.Objective, "evaluate", watched)
     fit = kj.fit(curve(walled, slope=30.0, level=0.0), points())
-    assert fit.converged and np.inf in losses
+    assert fit.converged and not np.isfinite(losses).all()
     assert_allclose(fit.values["slope"], 7 + (3 - COEFFICIENTS[0]) ** 2, rtol=1e-6)
     broken = curve(walled, slope=1.0, level=0.0)
     with pytest.raises(kj.EstimationError, match="starting values"):

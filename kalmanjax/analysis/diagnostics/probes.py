@@ -163,7 +163,7 @@ def _output_sensitivities(model: Model, data: Data, means: Array, scale: Array) 
 
 
 def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
-    """The states with a share in a direction that no output sees, along the estimated path."""
+    """The uncertain states with a share in a direction that no output sees, along the path."""
     mean, std = np.asarray(estimate._space.coordinates(estimate.mean)), np.asarray(estimate.std)
     scale = np.median(np.abs(mean) + np.where(np.isfinite(std), std, 0), axis=0)
     scale = np.where(scale > 0, scale, 1)
@@ -176,4 +176,5 @@ def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
     matrix = np.vstack([matrix / np.where(lengths > 0, lengths, 1), np.zeros(2 * scale.shape)])
     _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
     shares = np.sum(directions[singular <= accuracy * singular[0]] ** 2, axis=0)
-    return [estimate._space.tangent_names[i] for i in np.flatnonzero(shares > tol.HIDDEN)]
+    hidden = np.flatnonzero((shares > tol.HIDDEN) & np.any(std != 0, axis=0))
+    return [estimate._space.tangent_names[i] for i in hidden]

@@ -15,6 +15,7 @@ from ...learning.printing import Printable
 from ...model import Data, Model
 from . import probes
 from . import statistics as tests
+from .fitted import allowed_for
 from .statistics import Finding
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ class Diagnostics(Printable):
         noise_multiples: If the innovations fail, the factors for `"Q"` and `"R"` that the
             likelihood asks for.
         estimate: The filter's result.
+        notes: What the tests have allowed for, in words.
     """
 
     checks: dict[str, Check]
@@ -65,6 +67,7 @@ class Diagnostics(Printable):
     noise_multiples: dict[str, float]
     estimate: Estimate
     level: float
+    notes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -81,7 +84,7 @@ class Diagnostics(Printable):
         lines += [
             textwrap.fill(f"Advice: {text}", 100, subsequent_indent=8 * " ") for text in advice
         ]
-        return "\n".join(lines)
+        return "\n".join([*lines, *[textwrap.fill(note, 100) for note in self.notes]])
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each check."""
@@ -107,6 +110,8 @@ def diagnose(
 
     Args:
         model: The system, such as `fit.model`, or one for each series, such as `fit.models`.
+            If these very models come from a fit of many unknowns to the same data, the tests
+            allow for that.
         data: One series, or a list that is tested as a whole. The result's rows are then those
             of each series in turn.
         method: The estimator; `EKF()` by default.
@@ -116,6 +121,7 @@ def diagnose(
     if not 0.5 <= level < 1:
         raise ValueError(f"level must lie between 0.5 and 1, such as 0.95, but got {level}")
     records, method = probes.checked_records(model, data, method, key)
+    records, _, notes = fitted = allowed_for(records, method)
     estimate = probes.filtered(records, method)
     fullest = max(records, key=lambda record: np.sum(~np.isnan(record.data.y)))
     model, data = fullest.model, fullest.data
@@ -126,14 +132,15 @@ def diagnose(
         raise ValueError("the data has no measurement to check the model against")
     inputs = probes.joined(records, "u").astype(np.float64)
     gaussian = probes.has_gaussian_outputs(model, data)
-    findings = _findings(white, inputs, gaussian)
+    white, independent = fitted.residuals(white)
+    findings = _findings(white, independent, inputs, gaussian)
     alarm = 1 - level ** (1 / max(1, sum(f is not None for f in findings.values())))
     failed = _failures(findings, alarm)
 
     rescaling, left = probes.Rescaling({}, white), failed
     if failed - {"normality", "outliers"} and method.has_likelihood:
         rescaling = probes.best_rescaling(records, method, float(stats.chi2.isf(alarm, 1)) / 2)
-        left = _failures(_findings(rescaling.white, inputs, gaussian), alarm)
+        left = _failures(_findings(*fitted.residuals(rescaling.white), inputs, gaussian), alarm)
     p_values = tests.row_p_values(white)
     row_alarm = 1 - (1 - alarm) ** (1 / np.sum(~np.isnan(p_values)))
     far = np.flatnonzero((p_values < row_alarm) & gaussian)
@@ -142,7 +149,7 @@ def diagnose(
     checks = {}
     for name, finding in findings.items():
         if finding is None:
-            checks[name] = Check(True, f"Not tested: {_why_untested(name, inputs, white)}.")
+            checks[name] = Check(True, f"Not tested: {_why_untested(name, inputs, independent)}.")
         elif name in failed:
             verdict = _verdict(name, finding, estimate, names, len(far))
             checks[name] = Check(False, verdict, _advice(name, rescaling, left), finding.p_value)
@@ -154,16 +161,18 @@ def diagnose(
     counts = np.sum(~np.isnan(white), axis=1)
     nis = np.where(counts > 0, np.nansum(white**2, axis=1), np.nan)
     bounds = stats.chi2.interval(level, np.where(counts > 0, counts, np.nan))
-    return Diagnostics(checks, white, nis, bounds, far, rescaling.multiples, estimate, level)
+    return Diagnostics(checks, white, nis, bounds, far, rescaling.multiples, estimate, level, notes)
 
 
-def _findings(white: np.ndarray, inputs: np.ndarray, gaussian: bool) -> dict[str, Finding | None]:
+def _findings(
+    white: np.ndarray, independent: np.ndarray, inputs: np.ndarray, gaussian: bool
+) -> dict[str, Finding | None]:
     return {
-        "nis": tests.spread(white) if gaussian else None,
-        "whiteness": tests.whiteness(white),
-        "bias": tests.bias(white) if gaussian else None,
-        "inputs": tests.input_effect(white, inputs),
-        "normality": tests.normality(white) if gaussian else None,
+        "nis": tests.spread(independent) if gaussian else None,
+        "whiteness": tests.whiteness(independent),
+        "bias": tests.bias(independent) if gaussian else None,
+        "inputs": tests.input_effect(independent, inputs),
+        "normality": tests.normality(independent) if gaussian else None,
         "outliers": tests.outliers(white) if gaussian else None,
     }
 

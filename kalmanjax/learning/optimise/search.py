@@ -15,7 +15,7 @@ from .scoring import scoring
 
 # A Hessian by differences costs two gradients for each entry.
 MOST_ENTRIES_FOR_HESSIAN = 1000
-MOST_STEPS, _MOST_NEWTON_STEPS, _SHORT_WAY = 1000, 12, 15
+MOST_STEPS, _MOST_NEWTON_STEPS, _SHORT_WAY, _FEW_ROUNDS = 1000, 12, 15, 4
 # A fit still counts as converged if at most this share of its shared entries wander off.
 _FEW = 0.1
 # How far a saddle is left, in standard errors.
@@ -151,7 +151,9 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
         outcome = outcome._replace(
             end=xp.where(is_open & (steps <= 0), End.UNFINISHED, outcome.end)
         )
-        goes_on = is_worthy & is_open & (gained > tol.CONVERGED() / 10) & (steps > 0)
+        # Where a model fits exactly, rounds could go on gaining what is only rounding.
+        least = tol.CONVERGED() / 10 + xp.where(count < _FEW_ROUNDS, 0, problem.noise(point))
+        goes_on = is_worthy & is_open & (gained > least) & (steps > 0)
         return _Round(x, outcome, steps - goes_on, count + 1, goes_on)
 
     return loop(lambda state: state.goes_on, take, state)
@@ -165,7 +167,7 @@ def search(problem: Problem, steps: Numbers) -> Outcome:
     """
     xp, start = problem.xp, problem.inside(problem.start)
     size, none = len(start), xp.zeros(len(start), bool)
-    local = Local(xp.ones_like(start), *[xp.zeros((size, size))] * 2, none, none)
+    local = Local(xp.ones_like(start), xp.zeros((size, size)), xp.zeros((size, size)), none, none)
     inf = xp.asarray(np.inf, float)
     nowhere = Outcome(start, inf, xp.asarray(int(End.STALLED)), inf * np.nan, local)
 

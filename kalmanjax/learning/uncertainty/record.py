@@ -11,6 +11,7 @@ from ..estimates import Estimates
 from ..few_rows import Allowance, allowance
 from ..objective import Objective
 from ..optimise.search import End, Outcome
+from ..searching import problem_of
 from ..unknowns import Vector
 
 MOST_STEPS = 500
@@ -44,11 +45,12 @@ class Record:
         if not pure.has_hessian:
             return np.where(x == 0, 1, np.abs(x))
         with np.errstate(all="ignore"):
-            return pure.problem(x).scale(pure.problem(x).at(x, root=True))
+            problem = problem_of(pure, x)
+            return problem.scale(problem.at(x, root=True))
 
     @functools.cached_property
     def allowance(self) -> Allowance | None:
-        pure, moving = self.objective, np.isin(self.found.flags, ("", "unidentified", "wandered"))
+        pure, moving = self.objective, self.found.moving
         if pure.is_least_squares or not self.is_at_the_top:
             return None
         return allowance(pure, pure.whole(self.outcome.x), moving)

@@ -155,7 +155,7 @@ class Model(eqx.Module):
         for name, value in changes.get("params", {}).items():
             if name not in self.param_names and not isinstance(value, Param):
                 raise unknown_name(name, self.param_names, "params")
-        changed = with_fields(self, _fit=None, **self._changed_fields(**changes))
+        changed = with_fields(self, **self._changed_fields(**changes))
         changed._check_sizes()
         return changed
 
