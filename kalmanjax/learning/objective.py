@@ -24,6 +24,7 @@ from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States
 from ..runtime import is_traced
 from .choosing import choose_unknowns
+from .optimise.factors import triangle
 from .optimise.flow import namespace
 from .optimise.search import MOST_ENTRIES_FOR_HESSIAN
 from .searching import minimised
@@ -293,8 +294,8 @@ class Objective:
     def root(self, rows: Any, diagonal: Any) -> Any:
         """The triangle of the QR factors of each series' rows, and of a diagonal matrix."""
         xp = namespace(rows)
-        rows = self.spread(xp.linalg.qr(rows, mode="r")) if len(rows) > 1 else rows[0]
-        return xp.linalg.qr(xp.concatenate([rows, xp.diag(diagonal)]), mode="r")
+        rows = self.spread(triangle(rows)) if len(rows) > 1 else rows[0]
+        return triangle(xp.concatenate([rows, xp.diag(diagonal)]))
 
     def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
         """For the free entries: the loss, its gradient, and the root of its Fisher information."""

@@ -18,6 +18,7 @@ from ..linalg import Diagonal, all_finite, solve_unit_lower, triangularise
 from ..model import Data, Row, Status, System
 from ..model.status import fails, first_failure
 from .objective import Objective
+from .optimise.factors import triangle
 from .optimise.flow import namespace
 from .sensitivity import Terms, innovation_slopes
 from .unknowns import Vector
@@ -123,9 +124,9 @@ class Residuals(Objective):
         mean = weight * innovation_slopes(values, slopes)
         rows = by_series(xp.concatenate([mean, 2**0.5 * slopes.log_std], axis=2))
         factor = by_series(xp.concatenate([0 * weight, used[..., None] + 0 * weight], axis=2))
-        own = xp.linalg.qr(xp.nan_to_num(xp.concatenate([factor, rows], axis=2)), mode="r")
+        own = triangle(xp.nan_to_num(xp.concatenate([factor, rows], axis=2)))
         rows = xp.concatenate([own[..., :1].reshape(-1, 1), self.spread(own[..., 1:])], axis=1)
-        root = xp.linalg.qr(xp.concatenate([rows, xp.zeros((len(x) + 1,) * 2)]), mode="r")
+        root = triangle(xp.concatenate([rows, xp.zeros((len(x) + 1,) * 2)]))
         is_rounding = xp.abs(root) < tol.SENSITIVITY_ROUNDING() * xp.abs(root[:1])
         return loss + failures.sum(), gradient, xp.where(is_rounding, 0, root)[1:, 1:]
 

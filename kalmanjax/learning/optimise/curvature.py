@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tolerances as tol
+from .factors import eigen, singular
 from .flow import each, loop, pick, when
 from .problem import Numbers, Point, Problem
 from .scoring import bounded_step
@@ -117,7 +118,7 @@ def examine(problem: Problem, point: Point, held: Numbers) -> Curvature:
     # Held entries get singular values above all others, so that they mix with no ridge.
     marks = 3 * size**0.5 * xp.diag(xp.where(held, 1.0, 0.0))
     root = xp.concatenate([xp.where(held[None], 0, point.root * scale[None]), marks])
-    _, values, axes = xp.linalg.svd(root, full_matrices=False)
+    values, axes = singular(root)
     is_held = values > 2 * size**0.5
     axes = xp.where(is_held[:, None] | held[None], 0, axes)
     directions = axes * scale[None]
@@ -137,7 +138,7 @@ def examine(problem: Problem, point: Point, held: Numbers) -> Curvature:
     hessian = (hessian + hessian.T) / 2 / lengths[None] / lengths[:, None]
     # The other directions are kept apart in the same way.
     hessian = xp.where(is_real[None] & is_real[:, None], hessian, 3 * size * xp.eye(size))
-    curvatures, turn = xp.linalg.eigh(hessian)
+    curvatures, turn = eigen(hessian)
     is_apart = curvatures > 2 * size
     counts = ~is_apart & (xp.abs(curvatures) > tol.RIDGE())
     roots, turned = xp.sqrt(xp.abs(curvatures)), turn.T @ (axes / lengths[:, None])

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import optax
 
+from .factors import singular
 from .flow import loop, namespace, pick
 from .problem import Numbers, Point, Problem
 from .scoring import damping
@@ -55,7 +56,7 @@ class Chart:
         """`W`, such that the damped Fisher information is the identity in `w`, for `z = W w`."""
         xp = self.problem.xp
         root = point.root * (self.problem.slope(point.x) * self.unit)[None]
-        _, values, directions = xp.linalg.svd(root)
+        values, directions = singular(root)
         least = damping(directions @ self.gradient(point), values, 1.0)
         return directions.T / xp.sqrt(values**2 + xp.maximum(least, 0.01))[None]
 

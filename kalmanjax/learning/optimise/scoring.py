@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import tolerances as tol
+from .factors import singular
 from .flow import loop, namespace, pick
 from .problem import Numbers, Point, Problem, column_norms
 
@@ -34,7 +35,7 @@ def bounded_step(
     def solve(state: tuple) -> tuple:
         step, stays, _, _, passes = state
         rest = gradient + root.T @ (root @ xp.where(stays, step, 0))
-        _, values, directions = xp.linalg.svd(xp.where(stays[None], 0, root))
+        values, directions = singular(xp.where(stays[None], 0, root))
         top, counts = values[0], values > tol.SENSITIVITY_ROUNDING() * values[0]
         slopes = xp.where(counts, directions @ xp.where(stays, 0, rest) / top / top, 0)
         values = xp.where(counts, values / top, 1)
