@@ -7,20 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax.dtypes import canonicalize_dtype
 
 
 def _of(multiple: float = 1, eps: float = 1, tiny: float = 0) -> Callable[..., float]:
     """A multiple of powers of the rounding unit and of the smallest normal number."""
 
     def tolerance(like: Any = None) -> float:
-        limits = jnp.finfo(jnp.result_type(float) if like is None else like.dtype)
+        limits = jnp.finfo(canonicalize_dtype(float) if like is None else like.dtype)
         return multiple * float(limits.eps) ** eps * float(limits.tiny) ** tiny
 
     return tolerance
 
 
 def _by_precision(double: float, single: float) -> Callable[[], float]:
-    return lambda: double if jnp.result_type(float) == jnp.float64 else single
+    return lambda: double if canonicalize_dtype(float) == jnp.float64 else single
 
 
 # Rounding, as a share of the terms that went into a number.

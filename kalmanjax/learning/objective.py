@@ -154,7 +154,7 @@ class Objective:
 
     # What follows serves the library's own searches.
 
-    @property
+    @functools.cached_property
     def free(self) -> Mask:
         free = np.ones(len(self.base), bool)
         free[list(self.held)] = False
@@ -164,7 +164,7 @@ class Objective:
     def series_count(self) -> int:
         return len(self.data.y) if self.data.y.ndim > 2 else 1
 
-    @property
+    @functools.cached_property
     def is_weight(self) -> Mask:
         return self.unknowns.each(lambda block: block.is_network)[self.free]
 
@@ -241,7 +241,7 @@ class Objective:
 
         return -jnp.sum(self.over_series(x, score)) - self.log_prior(x)
 
-    @property
+    @functools.cached_property
     def has_prior(self) -> bool:
         """Whether any entry has a prior, or is in a matrix whose bounds act as walls."""
         constraints = ((b, self.given[0].constraints.get(b.name)) for b in self.unknowns.blocks)
@@ -272,9 +272,10 @@ class Objective:
     @property
     def rows_differentiated(self) -> int:
         rows, outputs = self.data.y.shape[-2:]
-        each = self.series_count * len(self.seen_places()[1]) * outputs * max(2, outputs // 16)
+        each = self.series_count * len(self.seen_places[1]) * outputs * max(2, outputs // 16)
         return min(rows, max(_MOST_SLOPES // each, _FEWEST_ROWS))
 
+    @functools.cached_property
     def seen_places(self) -> tuple[np.ndarray, np.ndarray]:
         """For each series, where in `x` the entries with slopes are; and where among its own."""
         places = self.unknowns.places(self.series_count)
@@ -288,7 +289,9 @@ class Objective:
 
     def spread(self, rows: Any) -> Any:
         """Rows of each series over its own entries, as rows over all that are free."""
-        is_own = self.seen_places()[0][:, :, None] == np.flatnonzero(self.free)[None, None]
+        if self.series_count == 1:
+            return rows[0]
+        is_own = self.seen_places[0][:, :, None] == np.flatnonzero(self.free)[None, None]
         return (rows @ is_own.astype(rows.dtype)).reshape(-1, len(self.start))
 
     def root(self, rows: Any, diagonal: Any) -> Any:
@@ -317,7 +320,7 @@ class Objective:
 
     @functools.cached_property
     def _is_forward(self) -> bool:
-        if not self.has_hessian or len(self.seen_places()[1]) > _MOST_FOR_FORWARD_MODE:
+        if not self.has_hessian or len(self.seen_places[1]) > _MOST_FOR_FORWARD_MODE:
             return False
         return sensitivities.eval_shape(self, self.base).total_slopes is not None
 

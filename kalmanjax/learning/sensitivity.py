@@ -105,7 +105,7 @@ def fisher_rows(values: Terms, slopes: Terms) -> Any:
 def sensitivities(objective: "Objective", x: Array) -> Sensitivities:
     def one(own: Array, data: Data, key: Any) -> Sensitivities:
         terms = functools.partial(objective.terms, data=data, key=key)
-        directions = jnp.eye(len(own))[objective.seen_places()[1]]
+        directions = jnp.eye(len(own))[objective.seen_places[1]]
         (total, values), used, slopes, is_exact = _differentiated(
             terms, own, directions, objective.by_differences
         )

@@ -49,7 +49,7 @@ def test_the_profile_of_a_variance(likelihood):
 
     with compilations() as compiled:
         profile, best = likelihood.profile("R"), SQUARES / 30
-    assert "jit(_loss_and_gradient)" not in compiled
+    assert "jit(sensitivities)" not in compiled
     assert_allclose(profile.log_likelihood, exact(profile.values), atol=1e-6)
     cut = exact(best) - stats.chi2.ppf(0.95, 1) / 2
     ends = [optimize.brentq(lambda R: exact(R) - cut, best, far) for far in (0.01, 9)]

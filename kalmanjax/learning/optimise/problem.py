@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from ... import tolerances as tol
 from ...model.spaces.space import Bounds
@@ -86,12 +86,12 @@ class Problem:
     def inside(self, x: Numbers) -> Numbers:
         """The nearest vector that JAX can hold strictly inside the box, where logarithms exist."""
         xp, (lower, upper) = self.xp, (self.bounds.lower, self.bounds.upper)
+        share, least = 2 * tol.EPSILON(), tol.INSIDE_BOUND()
         below, above = (
-            xp.where(xp.isfinite(end), 2 * tol.EPSILON() * xp.abs(end) + tol.INSIDE_BOUND(), 0)
-            for end in (lower, upper)
+            xp.where(xp.isfinite(end), share * xp.abs(end) + least, 0) for end in (lower, upper)
         )
         x = xp.minimum(xp.maximum(x, lower + below), upper - above)
-        return x.astype(jnp.result_type(float)).astype(x.dtype)
+        return x.astype(canonicalize_dtype(float)).astype(x.dtype)
 
     def from_edge(self, x: Numbers) -> tuple[Numbers, Numbers]:
         """The distance from the nearest bound, or from zero without one, and the way from it."""

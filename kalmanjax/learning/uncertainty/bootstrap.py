@@ -133,7 +133,7 @@ def _estimates(record: Record, truth: Vector, runs: int, key: Any) -> Iterator[V
         copies = _copies(record, models, keys)[: runs - first]
         searches = [Run(copy, record.outcome.x) for copy in copies if copy is not None]
         yield from [None] * (len(copies) - len(searches))
-        for end in search_each(searches, MOST_STEPS, usual=size):
+        for end in search_each(searches, MOST_STEPS, total=runs):
             is_top = end.end in (End.CONVERGED, End.ROUGH)
             yield pure.unknowns.entries(pure.whole(end.x)) if is_top else None
 
