@@ -64,6 +64,7 @@ nav:
   - Parameters:
       - fitting.md
       - uncertainty.md
+      - own-loss.md
       - online-parameters.md
   - Checks:
       - diagnostics.md

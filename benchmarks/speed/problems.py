@@ -97,7 +97,12 @@ def pelts(_):
     return _problem(np.log([30.0, 4.0]), 2, R=0.05, theta=[1.0, 0.05, 1.0, 0.05], **rest)
 
 
-PROBLEMS = {make.__name__: make for make in (lorenz63, lorenz96, sakov, linear, pelts)}
+def nile(_):
+    """The local level model, with the variances that fit the Nile."""
+    return _problem([1120.0], 1, variance=1e5, Q=1469.1, R=15099.0, A=np.eye(1), H=np.eye(1))
+
+
+PROBLEMS = {make.__name__: make for make in (lorenz63, lorenz96, sakov, linear, pelts, nile)}
 PROBLEMS |= stiff.PROBLEMS
 
 

@@ -80,5 +80,6 @@ WORKS = {
     ),
     "stream": Work("linear", "stream", "KF", size=2, rows=1_000, peers=("filterpy",)),
     "fit": Work("pelts", "fit", rows=21, target=2, tolerance=1e-2),
+    "nile-fits": Work("nile", "fits", "KF", ("statsmodels",), 20, 100, 1_000, tolerance=1e-5),
 }
 TIMES_C = 3

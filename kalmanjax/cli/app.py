@@ -151,12 +151,15 @@ def fit(
     least_squares: Annotated[
         bool, option("Fit the noise-free model, with no filter.", None, "--least-squares")
     ] = False,
+    loss: Annotated[
+        str, option("For --least-squares: huber, soft_l1, cauchy or arctan.", "NAME")
+    ] = "linear",
 ) -> None:
     """Fit the parameters, Q and R by maximum likelihood.
 
     With --out FILE.json the fit is saved, for the --fit of other commands.
     """
-    _run("fit", job, free, per_series, least_squares, starts=starts, max_steps=max_steps)
+    _run("fit", job, free, per_series, least_squares, loss, starts=starts, max_steps=max_steps)
 
 
 @app.command()

@@ -111,7 +111,11 @@ def forecast(job: Job, plan: RowOptions) -> None:
     )
 
 
-def fit(job: Job, free: Texts, per_series: Texts, least_squares: bool, **search: Any) -> None:
+def fit(
+    job: Job, free: Texts, per_series: Texts, least_squares: bool, loss: str, **search: Any
+) -> None:
+    if loss != "linear" and not least_squares:
+        raise ValueError("--loss needs --least-squares")
     if least_squares and (job.how.track or job.how.method != MethodOptions.method):
         raise ValueError("--least-squares runs no filter: leave out --method and --track")
     ((model, _), method, series), results = _loaded(job, saves_fit=True), job.results
@@ -119,7 +123,7 @@ def fit(job: Job, free: Texts, per_series: Texts, least_squares: bool, **search:
     search |= {"free": listed(free) or None, "per_series": listed(per_series) or None}
     key = jax.random.key(job.how.seed)
     if least_squares:
-        found = kj.least_squares(model, data, key=key, **search)
+        found = kj.least_squares(model, data, key=key, loss=loss, **search)
     else:
         found = kj.fit(model, data, method, key=key, **search)
     saves = is_json(results.out)

@@ -115,6 +115,7 @@ def test_least_squares(run):
     table = run("fit models.py:tank d.csv --least-squares --plot c.png").table
     assert table.set_index("name")["value"]["keep"] == pytest.approx(0.5)
     assert is_picture("c.png")
+    assert "Robust (huber)" in run("fit models.py:tank d.csv --least-squares --loss huber").stderr
 
 
 def test_a_model_far_from_its_data_is_pointed_out(run):

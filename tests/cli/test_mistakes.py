@@ -40,6 +40,7 @@ WALK = "filter models.py:walk walk.csv"
         ("simulate models.py:tank", "--inputs FILE"),
         ("compare models.py:walk walk.csv --runs 5", "for simulated series"),
         ("fit models.py:walk walk.csv --least-squares -m ukf", "runs no filter"),
+        ("fit models.py:walk walk.csv --loss huber", "needs --least-squares"),
     ],
 )
 def test_a_mistake_gives_one_message_and_no_file(run, line, message):

@@ -80,6 +80,9 @@ def prepare(work, problem, y):
         result = kj.fit(model, Data(y), method)
         return [result.log_likelihood, result.values["theta"]]
 
+    if work.task == "fits":
+        series = list(map(Data, y))
+        return lambda: [[one.log_likelihood for one in kj.fit_each(model, series, method)]]
     if work.task == "stream":
         start = kj.start(model, method)
         return stream

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import kalmanjax as kj
-from kalmanjax.learning import sensitivity
+from kalmanjax.learning import batch, sensitivity
 from tests import reference
 
 
@@ -51,3 +51,16 @@ def test_separate_fits_give_the_sample_variances_and_share_a_compilation():
     for fit, y in zip(fits, samples, strict=True):
         assert fit.observations == len(y)
         assert float(fit.values["R"]) == pytest.approx(np.var(y, ddof=1), rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_step", [True, False])
+def test_many_fits_are_compiled_as_a_batch(monkeypatch, in_step):
+    monkeypatch.setattr(batch, "on_the_host", None)
+    monkeypatch.setattr(batch, "_FEWEST_IN_STEP", 2 if in_step else 10**6)
+    samples = np.random.default_rng(0).normal(size=(1000, 20))
+    fits = kj.fit_each(MODEL, list(map(kj.Data, samples)), free=["R"])
+    assert all(fit.converged for fit in fits)
+    variances = samples.var(axis=1, ddof=1)
+    assert [fit.values["R"] for fit in fits] == pytest.approx(variances, rel=1e-4)
+    assert [fit.stderr["R"] for fit in fits] == pytest.approx(variances * (2 / 19) ** 0.5, rel=1e-2)
