@@ -23,7 +23,7 @@ def studies():
     return {
         "local_level": (kj.catalog.local_level().replace(Q=1469.0, R=15099.0), np.arange(100.0)),
         "predator_prey": (prey, np.arange(21.0)),
-        "van_der_pol": (kj.catalog.van_der_pol().replace(Q=[0.01, 0.05]), 0.2 * np.arange(100)),
+        "van_der_pol": (kj.catalog.van_der_pol(), 0.05 * np.arange(200)),
     }
 
 

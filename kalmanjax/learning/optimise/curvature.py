@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
     """The Hessian of the entries that are not held. Ridges are left out of it."""
 
     root: Numbers  # `U^T U` is the Hessian, with any negative curvature made positive.
-    covariance: Numbers
+    spread: Numbers  # `S^T S` is the covariance.
     ridges: Numbers  # The projection onto them, with each entry in its own standard errors.
     downhill: Numbers  # A direction of negative curvature, or zeros.
 
@@ -40,6 +40,12 @@ class Curvature(NamedTuple):
         gradient = xp.where(moves, point.gradient * scale, 0)
         step, gain, _ = bounded_step(self.root * scale[None], gradient, (low, high), np.inf)
         return xp.where(moves, step * scale, 0), gain
+
+    def of_least_squares_at(self, point: Point) -> "Curvature":
+        """With the Gauss-Newton covariance at a point close by."""
+        values, turn = singular(point.root @ self.spread.T)
+        weights = (values > tol.HALF_DIGITS()) / (values + tol.EPSILON())
+        return self._replace(spread=weights[:, None] * (turn @ self.spread))
 
 
 class _Difference(NamedTuple):
@@ -152,7 +158,7 @@ def examine(problem: Problem, point: Point, held: Numbers) -> Curvature:
         is_seen = is_real & (values > tol.SENSITIVITY_ROUNDING())
         spread = xp.where(is_seen[:, None], directions / values[:, None], 0)
         flat = xp.where(is_seen[:, None], 0, axes)
-    return Curvature(root / scale[None], spread.T @ spread, flat.T @ flat, downhill)
+    return Curvature(root / scale[None], spread, flat.T @ flat, downhill)
 
 
 def tangled_groups(ridges: np.ndarray, least: float) -> list[list[int]]:

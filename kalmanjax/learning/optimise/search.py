@@ -99,6 +99,9 @@ def _judged(problem: Problem, point: Point, may_move: Numbers) -> tuple[Outcome,
     held = ~problem.free | edges.pinned | edges.inert | edges.wandered
     curvature = examine(problem, point, held)
     point, first_gain, gain = _polished(problem, point, curvature, scale, may_move)
+    if problem.is_least_squares:
+        curvature = curvature.of_least_squares_at(problem.at(point.x, root=True))
+    covariance = curvature.spread.T @ curvature.spread
 
     is_saddle, shares = curvature.downhill.any(), xp.asarray(_OFF_SADDLE)
     places = point.x[None] + shares[:, None] * curvature.downhill[None]
@@ -107,14 +110,14 @@ def _judged(problem: Problem, point: Point, may_move: Numbers) -> tuple[Outcome,
     gains = point.loss - xp.concatenate([xp.stack([point.loss, edges.loss]), losses])
     gain = xp.maximum(gain, gains.max())
 
-    variances, distance = xp.diagonal(curvature.covariance), problem.from_edge(point.x)[0]
+    variances, distance = xp.diagonal(covariance), problem.from_edge(point.x)[0]
     is_loose = (xp.diagonal(curvature.ridges) > tol.ON_RIDGE() ** 2) | (variances > distance**2)
     wandered = edges.wandered | wander_together(problem, point, is_loose)
     ridges = curvature.ridges + xp.diag(xp.where(edges.inert, 1.0, 0.0))
     # After a long step the Hessian is out of date.
     is_flat = (gain < tol.CONVERGED()) & (first_gain < tol.CONVERGED())
     end = xp.where(is_flat, xp.where(is_saddle, End.SADDLE, End.CONVERGED), End.STALLED)
-    local = Local(scale, curvature.covariance, ridges, edges.pinned, wandered)
+    local = Local(scale, covariance, ridges, edges.pinned, wandered)
     return Outcome(point.x, point.loss, end, gain, local), places[xp.argmax(gains)]
 
 

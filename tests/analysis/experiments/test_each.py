@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 import kalmanjax as kj
-from kalmanjax.learning import batch, sensitivity
+from kalmanjax.learning import batch
 from tests import reference
+from tests.learning.systems import compilations
 
 
 def test_series_of_any_length_match_dense_conditioning():
@@ -43,11 +44,10 @@ def test_labels_own_params_and_failures():
 def test_separate_fits_give_the_sample_variances_and_share_a_compilation():
     samples = [np.random.default_rng(rows).normal(size=rows) for rows in (7, 20, 12)]
     series = [kj.Data(y) for y in (*samples, [np.nan])]
-    before = sensitivity.sensitivities._cache_size()
-    with pytest.warns(UserWarning, match="series 3 has no fit"):
+    with compilations() as compiled, pytest.warns(UserWarning, match="series 3 has no fit"):
         *fits, empty = kj.fit_each(MODEL, series, free=["R"], throw=False)
     assert empty is None
-    assert sensitivity.sensitivities._cache_size() == before + 1
+    assert compiled.count("jit(sensitivities)") == 1
     for fit, y in zip(fits, samples, strict=True):
         assert fit.observations == len(y)
         assert float(fit.values["R"]) == pytest.approx(np.var(y, ddof=1), rel=1e-4)
