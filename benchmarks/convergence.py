@@ -45,7 +45,7 @@ def _loss(values, model, data):
 
 
 def gain(fit, truth, data):
-    """The most that a local search adds. It works in the user's units, where no log hides a slope."""
+    """The most that a local search adds in the user's units, where no logarithm hides a slope."""
     true = {name: (truth.params | {"Q": truth.Q, "R": truth.R})[name] for name in fit.values}
     start, unravel = jax.flatten_util.ravel_pytree(fit.values)
     unit = np.asarray(jax.flatten_util.ravel_pytree(true)[0])

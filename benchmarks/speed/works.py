@@ -37,6 +37,7 @@ _ONE_STEP = Work(peers=("cd-dynamax",), rows=5_000, dynamics="fixed", tolerance=
 _ADAPTIVE = replace(_ONE_STEP, peers=("cd-dynamax-adaptive",), dynamics="adaptive")
 _STIFF = Work("robertson", peers=("diffrax",), rows=16, dynamics="stiff", tolerance=1e-7)
 _ENSEMBLE = Work("sakov", "means", size=40, rows=1_000, target=10, tolerance=0.2)
+_NILE = Work("nile", "minimise", "KF", ("statsmodels",), 20, rows=100, runs=1_000, tolerance=1e-5)
 _DAPPER = ("dapper", "dapper-loop")
 
 WORKS = {
@@ -80,6 +81,7 @@ WORKS = {
     ),
     "stream": Work("linear", "stream", "KF", size=2, rows=1_000, peers=("filterpy",)),
     "fit": Work("pelts", "fit", rows=21, target=2, tolerance=1e-2),
-    "nile-fits": Work("nile", "fits", "KF", ("statsmodels",), 20, 100, 1_000, tolerance=1e-5),
+    "nile-minimise": _NILE,
+    "nile-fit-each": replace(_NILE, task="fit_each"),
 }
 TIMES_C = 3

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 
 from .. import tolerances as tol
 from ..core.trees import taken
-from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, runs_per_call, sharded
+from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, sharded
 from ..runtime.workers import Workers
 from .objective import Objective, loss_at, on_host
 from .optimise.descent import Chart, lbfgs
@@ -22,16 +21,12 @@ from .optimise.following import follow
 from .optimise.problem import Problem
 from .optimise.rough import is_rough, simplex
 from .optimise.search import End, Outcome, search
-from .searching import first_sizes, problem_of, searched, searched_in_jax
-from .sensitivity import sensitivities
+from .searching import first_sizes, problem_of, searched, searched_in_jax, searches_per_call
 from .series import stacked_on_host
 from .unknowns import Mask, Vector
 
 # On a CPU compiling the search saves only Python's overhead, which grows with the entries to find.
 _FEWEST_RUNS, _FEWEST_ENTRIES = 32, 1000
-# Runs in step wait for the slowest at every stage. On a CPU only many cheap ones gain by it.
-_FEWEST_IN_STEP = 32
-_EVALUATIONS_IN_A_SEARCH = 100
 # Told the place and the loss of each evaluation on the host.
 Watch = Callable[[Vector, float], None]
 
@@ -97,34 +92,21 @@ def _helped_at_the_end(pure: Objective, problem: Problem, is_spent: bool) -> Out
     return outcome._replace(end=End.STALLED) if is_stalled else outcome
 
 
-class _Batch(NamedTuple):
-    size: int
-    is_in_step: bool
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _searched_together(mesh: Mesh, is_in_step: bool, steps: Any, runs: Run) -> Outcome:
-    def each(steps: Any, runs: Run) -> Outcome:
-        def one(run: Run) -> Outcome:
-            return searched_in_jax(*run, steps)
-
-        return jax.vmap(one)(runs) if is_in_step else lax.map(one, runs)
-
+@functools.partial(jax.jit, static_argnums=0)
+def _searched_together(mesh: Mesh, steps: Any, runs: Run) -> Outcome:
+    each = jax.vmap(lambda steps, run: searched_in_jax(*run, steps), (None, 0))
     return sharded(each, mesh, 1, Split(RUNS))(steps, runs)
 
 
-def _batch(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> _Batch | None:
-    """How to compile the searches, or None to drive each from the host."""
+def _batch_size(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> int:
+    """How many searches to compile as one, or 0 to drive each from the host."""
     is_cpu = mesh.devices.flat[0].platform == "cpu"
     if optimizer is not None or pure.key is not None or not pure.has_hessian:
-        return None
+        return 0
     if count < (max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)) if is_cpu else 2):
-        return None
-    turns = _EVALUATIONS_IN_A_SEARCH * len(pure.seen_places[1])
-    most = runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
+        return 0
     fair = -(-count // count_threads(mesh) // mesh.size)
-    size = power_of_two(min(most, 2 * fair - 1))
-    return _Batch(size * mesh.size, not is_cpu or size >= _FEWEST_IN_STEP)
+    return mesh.size * power_of_two(min(searches_per_call(pure, mesh), 2 * fair - 1))
 
 
 def _are_alike(runs: Sequence[Run]) -> bool:
@@ -147,10 +129,10 @@ def search_each(
     if not runs:
         return
     mesh, first = local_mesh(), runs[0]
-    batch = _batch(first.objective, mesh, total or len(runs), optimizer)
+    size = _batch_size(first.objective, mesh, total or len(runs), optimizer)
     with Workers(count_threads(mesh)) as workers:
-        if batch and _are_alike(runs):
-            yield from _in_batches(runs, steps, batch, mesh, workers)
+        if size and _are_alike(runs):
+            yield from _in_batches(runs, steps, size, mesh, workers)
             return
 
         def checked(x: Vector, loss: float) -> None:
@@ -166,9 +148,9 @@ def search_each(
 
 
 def _in_batches(
-    runs: Sequence[Run], steps: int, batch: _Batch, mesh: Mesh, workers: Workers
+    runs: Sequence[Run], steps: int, size: int, mesh: Mesh, workers: Workers
 ) -> Iterator[Outcome]:
-    every, size = np.ones(len(runs[0].start), bool), batch.size
+    every = np.ones(len(runs[0].start), bool)
     runs = [run if run.free is not None else run._replace(free=every) for run in runs]
 
     def chunk(start: int) -> Run:
@@ -178,7 +160,7 @@ def _in_batches(
     def task(part: Run) -> Outcome:
         return on_host(compiled(np.int32(steps), part))
 
-    compiled = _searched_together.lower(mesh, batch.is_in_step, np.int32(steps), chunk(0)).compile()
+    compiled = _searched_together.lower(mesh, np.int32(steps), chunk(0)).compile()
     starts = range(0, len(runs), size)
     for start, found in zip(starts, workers.in_order(task, map(chunk, starts)), strict=True):
         yield from (taken(found, i) for i in range(min(size, len(runs) - start)))

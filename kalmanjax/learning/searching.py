@@ -1,20 +1,26 @@
 """Put an objective to the search, with NumPy's numbers on the host or with JAX's inside it."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool
 
 from ..core.trees import taken
+from ..runtime.chunks import local_mesh, runs_per_call
 from .optimise.flow import namespace
 from .optimise.problem import Numbers, Problem
-from .optimise.search import MOST_STEPS, Outcome, is_converged, search, search_without_hessian
+from .optimise.search import MOST_STEPS, End, Outcome, is_converged, search, search_without_hessian
+from .sensitivity import sensitivities
 
 if TYPE_CHECKING:
     from .objective import Objective
+
+_EVALUATIONS_IN_A_SEARCH, _RUNS_IN_STEP = 30, 32
 
 
 def problem_of(pure: "Objective", start: Numbers, free: Any = None) -> Problem:
@@ -26,9 +32,11 @@ def problem_of(pure: "Objective", start: Numbers, free: Any = None) -> Problem:
     return Problem(pure.evaluate, bounds, start, free, count, is_variance, pure.is_least_squares)
 
 
-def searched(pure: "Objective", problem: Problem, steps: Numbers) -> Outcome:
+def searched(
+    pure: "Objective", problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_
+) -> Outcome:
     if pure.has_hessian:
-        return search(problem, steps)
+        return search(problem, steps, is_hasty)
     return search_without_hessian(problem, first_sizes(pure, problem), steps)
 
 
@@ -40,11 +48,64 @@ def first_sizes(pure: "Objective", problem: Problem) -> Numbers:
     return xp.where(pure.is_weight | (start == 0), 1, xp.abs(start))
 
 
+def searches_per_call(pure: "Objective", mesh: Mesh) -> int:
+    turns = _EVALUATIONS_IN_A_SEARCH * len(pure.seen_places[1])
+    return runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
+
+
 @jax.jit
+def _searched(pure: "Objective", start: Array, free: Array, steps: Array, is_hasty: Any) -> Outcome:
+    return searched(pure, problem_of(pure, start, free), steps, is_hasty)
+
+
+def _in_groups(search_of: Callable[[Array, Array], Outcome], runs: int, like: Outcome) -> Outcome:
+    """Search every run hastily, and then in full the few that need it, so that they wait less."""
+    width = _RUNS_IN_STEP
+
+    def sweep(number: Array, found: Outcome) -> Outcome:
+        is_open = (number == 0) | (found.end != End.CONVERGED)
+        order, count = jnp.argsort(~is_open), is_open.sum()
+
+        def take(group: Array, found: Outcome) -> Outcome:
+            places = order[jnp.minimum(group * width + jnp.arange(width), count - 1)]
+            ends = jax.vmap(search_of, (0, None))(places, number == 0)
+            return jax.tree.map(lambda whole, part: whole.at[places].set(part), found, ends)
+
+        return lax.fori_loop(0, -(-count // width), take, found)
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((runs, *leaf.shape), leaf.dtype), like)
+    return lax.fori_loop(0, 2, sweep, empty)
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
 def searched_in_jax(pure: "Objective", start: Array, free: Array, steps: Array) -> Outcome:
-    pure, start = lax.stop_gradient((pure, start))
-    with jax.default_matmul_precision("highest"):
-        return searched(pure, problem_of(pure, start, free), steps)
+    """Runs in step wait for the slowest at every stage. So on a CPU, `vmap` takes cheap ones in
+    small groups, and costly ones in turn."""
+    leaves, structure = jax.tree.flatten((*lax.stop_gradient((pure, start)), free, steps))
+
+    def one(leaves: list[Array], is_hasty: Any = np.False_) -> Outcome:
+        return _searched(*structure.unflatten(leaves), is_hasty)
+
+    if jax.default_backend() != "cpu":
+        return one(leaves)
+    is_cheap = pure.has_hessian and searches_per_call(pure, local_mesh()) >= 2 * _RUNS_IN_STEP
+    mapped = jax.custom_batching.custom_vmap(lambda *leaves: one(list(leaves)))
+
+    @mapped.def_vmap
+    def _(runs: int, are_mapped: list[bool], *stacks: Array) -> tuple[Outcome, Any]:
+        def search_of(i: Array, is_hasty: Any = np.False_) -> Outcome:
+            return one(
+                [x[i] if has else x for x, has in zip(stacks, are_mapped, strict=True)], is_hasty
+            )
+
+        if is_cheap and runs >= _RUNS_IN_STEP:
+            found = _in_groups(search_of, runs, jax.eval_shape(search_of, 0))
+        else:
+            found = lax.map(search_of, jnp.arange(runs))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mapped(*leaves)
 
 
 @jax.jit

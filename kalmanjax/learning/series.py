@@ -67,11 +67,13 @@ def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
         for name in names:
             if name not in params:
                 raise ValueError(f"series {i} lacks params[{name!r}], which another series has")
-        one = with_fields(one.padded(rows), _params={name: params[name] for name in names})
+        one = one.padded(rows)
+        if names:
+            one = with_fields(one, _params={name: params[name] for name in names})
         if flagged and one.censored is None:
             one = with_fields(one, censored=np.zeros(one.y.shape, np.int8))
         padded.append(one)
-    forms = [jax.tree.map(np.shape, one._params) for one in padded]
+    forms = [jax.tree.map(np.shape, one._params) for one in padded if names]
     for i, form in enumerate(forms):
         if form != forms[0]:
             raise ValueError(f"the params of series {i} have shapes {form}, not {forms[0]}")
@@ -79,4 +81,9 @@ def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
 
 
 def stacked_on_host(trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.stack([np.asarray(x) for x in leaves]), *trees)
+    def stack(first: Any, *rest: Any) -> np.ndarray:
+        if all(leaf is first for leaf in rest):
+            return np.repeat(np.asarray(first)[None], len(trees), axis=0)
+        return np.stack([np.asarray(leaf) for leaf in (first, *rest)])
+
+    return jax.tree.map(stack, *trees)

@@ -1,6 +1,7 @@
 """The numbers that a fit changes, laid out as one bounded vector."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -140,7 +141,7 @@ class Block:
             start, end = end, end + (math.comb(shape[0] + 1, 2) if is_matrix else math.prod(shape))
             yield shape, slice(start, end), is_matrix
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The number of entries in one copy."""
         return max(place.stop for _, place, _ in self.leaves())

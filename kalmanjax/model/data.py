@@ -225,6 +225,8 @@ class Data(eqx.Module):
             raise ValueError(f"cannot pad a series of {len(self)} rows to {rows}")
 
         def pad(array: Any, **how: Any) -> Any:
+            if not extra:
+                return array
             widths = [(0, extra)] + [(0, 0)] * (array.ndim - 1)
             return (jnp if is_traced(array) else np).pad(array, widths, **how)
 

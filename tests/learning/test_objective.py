@@ -124,3 +124,23 @@ def test_hard_searches():
 def test_mistakes(attempt, message):
     with pytest.raises((TypeError, ValueError), match=message):
         attempt()
+
+
+@pytest.mark.slow
+def test_a_large_batch_gives_each_run_its_own_search():
+    """Some variances end at zero, which takes more tries, and one run fails."""
+    model = kj.catalog.local_level().replace(Q=0.1, R=1.0, prior=kj.Gaussian(0.0, 1.0))
+    steps, noise = np.random.default_rng(0).normal(size=(2, 70, 30))
+    y = 0.15 * steps.cumsum(axis=1) + noise
+    y[3, 5] = np.inf
+
+    def search(y):
+        o = kj.objective(model, kj.Data(y))
+        z, converged = o.minimise()
+        return o(z), converged
+
+    losses, converged = jax.jit(jax.vmap(search))(y)
+    fits = [kj.fit(model, kj.Data(one)) for one in np.delete(y, 3, axis=0)]
+    assert 5 < sum(bool(fit.at_bound) for fit in fits) < 60
+    assert np.flatnonzero(~converged).tolist() == [3]
+    assert_allclose(np.delete(losses, 3), [-fit.log_likelihood for fit in fits], atol=1e-7)

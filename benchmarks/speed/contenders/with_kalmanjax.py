@@ -1,5 +1,7 @@
 """kalmanjax, through its public names and with its default settings."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,7 +82,13 @@ def prepare(work, problem, y):
         result = kj.fit(model, Data(y), method)
         return [result.log_likelihood, result.values["theta"]]
 
-    if work.task == "fits":
+    def maximum(y):
+        objective = kj.objective(model, Data(y), method)
+        return [-objective(objective.minimise()[0])]
+
+    if work.task == "minimise":
+        return functools.partial(jax.jit(jax.vmap(maximum)), jnp.asarray(y))
+    if work.task == "fit_each":
         series = list(map(Data, y))
         return lambda: [[one.log_likelihood for one in kj.fit_each(model, series, method)]]
     if work.task == "stream":

@@ -5,20 +5,19 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 
-def fitted(problem, y):
-    """The greatest log-likelihood, from our start. It is spared the smoother and the errors."""
+def maximum(problem, y, with_errors):
+    """The greatest log-likelihood, from our start."""
     model = UnobservedComponents(y, "local level", loglikelihood_burn=0)
     model.initialize_known(problem.mean, np.diag(problem.variance))
-    # With the default tolerance it stops short of the maximum.
-    best = model.fit(
-        [*problem.R, *problem.Q], disp=False, return_params=True, pgtol=1e-7, factr=1e4
-    )
-    return model.loglike(best)
+    # With the default tolerances it stops short of the maximum.
+    settings = {"disp": False, "pgtol": 1e-7, "factr": 1e4, "return_params": not with_errors}
+    found = model.fit([*problem.R, *problem.Q], **settings)
+    return found.llf if with_errors else model.loglike(found)
 
 
 def prepare(work, problem, y):
-    if work.task == "fits":
-        return lambda: [[fitted(problem, one) for one in y]]
+    if work.problem == "nile":
+        return lambda: [[maximum(problem, one, work.task == "fit_each") for one in y]]
     states = len(problem.mean)
     model = KalmanFilter(y.shape[1], states)
     model.bind(y)

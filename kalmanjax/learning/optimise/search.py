@@ -162,16 +162,18 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
     return loop(lambda state: state.goes_on, take, state)
 
 
-def search(problem: Problem, steps: Numbers) -> Outcome:
+def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> Outcome:
     """Search from the problem's start, in at most `steps` steps of descent.
 
     L-BFGS comes first, or for least squares scoring. If the way is long or the end is odd, the
     other gets a try from the start. A bound can be a local optimum, so one more try begins inside.
+    A hasty search is the same where all that is needless, and elsewhere ends as unfinished.
     """
     xp, start = problem.xp, problem.inside(problem.start)
     size, none = len(start), xp.zeros(len(start), bool)
     local = Local(xp.ones_like(start), xp.zeros((size, size)), xp.zeros((size, size)), none, none)
-    inf = xp.asarray(np.inf, float)
+    inf, short = xp.asarray(np.inf, float), _SHORT_WAY + size
+    steps = xp.where(is_hasty, xp.minimum(steps, short), steps)
     nowhere = Outcome(start, inf, xp.asarray(int(End.STALLED)), inf * np.nan, local)
 
     def attempt(state: tuple[Outcome, Numbers, Numbers]) -> tuple[Outcome, Numbers, Numbers]:
@@ -180,17 +182,18 @@ def search(problem: Problem, steps: Numbers) -> Outcome:
         assert local is not None
         is_idle = xp.diagonal(local.ridges) > 1 - tol.ON_RIDGE()
         is_odd = (best.end != End.CONVERGED) | local.wandered.any() | local.ridges.any()
-        is_odd |= steps - left > _SHORT_WAY + size
+        is_odd |= steps - left > short
         # Entries that have no effect may have one together, as `a b` has. Equal ones would tie.
         nudge = 0.01 * local.scale * (1 + xp.arange(size) / size)
         lift = xp.where(local.pinned, 10 * local.scale, xp.where(is_idle, nudge, 0))
         x = xp.where(number == 2, lifted(problem, best.x, lift), start)
         needed = (left > 0) & xp.where(number == 1, is_odd, (number == 2) & lift.any())
-        first = _Round(x, nowhere, left, 0 * number, (number == 0) | needed)
+        gives_up = is_hasty & (needed | (left <= 0))
+        best = best._replace(end=xp.where(gives_up, End.UNFINISHED, best.end))
+        first = _Round(x, nowhere, left, 0 * number, (number == 0) | (needed & ~is_hasty))
         bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
         found = _settled(problem, first, (number == 1) == problem.is_least_squares, bar)
-        is_better = (found.outcome.loss < bar) & (number < 3)
-        return pick(is_better, found.outcome, best), found.steps, number + 1
+        return pick(found.outcome.loss < bar, found.outcome, best), found.steps, number + 1
 
     first = nowhere, xp.asarray(steps), xp.asarray(0)
     return loop(lambda state: state[2] < 3, attempt, first)[0]

@@ -54,10 +54,8 @@ def test_separate_fits_give_the_sample_variances_and_share_a_compilation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_step", [True, False])
-def test_many_fits_are_compiled_as_a_batch(monkeypatch, in_step):
+def test_many_fits_are_compiled_as_a_batch(monkeypatch):
     monkeypatch.setattr(batch, "on_the_host", None)
-    monkeypatch.setattr(batch, "_FEWEST_IN_STEP", 2 if in_step else 10**6)
     samples = np.random.default_rng(0).normal(size=(1000, 20))
     fits = kj.fit_each(MODEL, list(map(kj.Data, samples)), free=["R"])
     assert all(fit.converged for fit in fits)
