@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 
 from .. import tolerances as tol
-from ..core.trees import taken
 from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, sharded
 from ..runtime.workers import Workers
 from .objective import Objective, loss_at, on_host
@@ -110,7 +109,9 @@ def _batch_size(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> int:
 
 
 def _are_alike(runs: Sequence[Run]) -> bool:
-    forms = (jax.tree.flatten(x) for x in {id(r.objective): r.objective for r in runs}.values())
+    """Whether the objectives stack. Their series are padded alike already."""
+    others = {(id(r.objective.given), id(r.objective.unknowns)): r.objective for r in runs}
+    forms = map(jax.tree.flatten, others.values())
     return len({(structure, *(x.shape for x in leaves)) for leaves, structure in forms}) == 1
 
 
@@ -163,4 +164,7 @@ def _in_batches(
     compiled = _searched_together.lower(mesh, np.int32(steps), chunk(0)).compile()
     starts = range(0, len(runs), size)
     for start, found in zip(starts, workers.in_order(task, map(chunk, starts)), strict=True):
-        yield from (taken(found, i) for i in range(min(size, len(runs) - start)))
+        leaves, structure = jax.tree.flatten(found)
+        yield from map(
+            structure.unflatten, zip(*(x[: len(runs) - start] for x in leaves), strict=True)
+        )

@@ -42,7 +42,7 @@ def best_of(outcomes: Sequence[Outcome]) -> Outcome:
     """The lowest end. Of those that are as good, the first that has converged."""
     least = min(outcome.loss for outcome in outcomes)
     good = [outcome for outcome in outcomes if outcome.loss <= least + 10 * tol.CONVERGED()]
-    return min(good, key=lambda outcome: outcome.end != End.CONVERGED)
+    return min(good, key=lambda outcome: int(outcome.end) != End.CONVERGED)
 
 
 def _flagged(pure: Objective, x: Vector, local: Local, flags: np.ndarray) -> list[str]:

@@ -50,12 +50,14 @@ def first_sizes(pure: "Objective", problem: Problem) -> Numbers:
 
 def searches_per_call(pure: "Objective", mesh: Mesh) -> int:
     turns = _EVALUATIONS_IN_A_SEARCH * len(pure.seen_places[1])
-    return runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
+    with jax.default_matmul_precision("highest"):
+        return runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
 
 
 @jax.jit
 def _searched(pure: "Objective", start: Array, free: Array, steps: Array, is_hasty: Any) -> Outcome:
-    return searched(pure, problem_of(pure, start, free), steps, is_hasty)
+    with jax.default_matmul_precision("highest"):
+        return searched(pure, problem_of(pure, start, free), steps, is_hasty)
 
 
 def _in_groups(search_of: Callable[[Array, Array], Outcome], runs: int, like: Outcome) -> Outcome:
@@ -78,7 +80,6 @@ def _in_groups(search_of: Callable[[Array, Array], Outcome], runs: int, like: Ou
 
 
 @jax.jit
-@jax.default_matmul_precision("highest")
 def searched_in_jax(pure: "Objective", start: Array, free: Array, steps: Array) -> Outcome:
     """Runs in step wait for the slowest at every stage. So on a CPU, `vmap` takes cheap ones in
     small groups, and costly ones in turn."""

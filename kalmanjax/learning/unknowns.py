@@ -225,6 +225,8 @@ class Unknowns:
     def matrices(self) -> Iterator[tuple[slice, int]]:
         """Where each covariance matrix lies in the vector, and its side."""
         for block, span in self.spans():
+            if not (block.is_variance and 2 in map(len, block.shapes)):
+                continue
             for (shape, place, is_matrix), start in itertools.product(
                 block.leaves(), range(span.start, span.stop, block.width or 1)
             ):

@@ -57,7 +57,7 @@ def is_converged(outcome: Outcome, is_own: np.ndarray) -> Numbers:
         return outcome.end == End.CONVERGED
     away, size = outcome.local.wandered, len(is_own)
     are_few = ((away & ~is_own).sum() <= _FEW * size) & (2 * away.sum() < size)
-    return (outcome.end == End.CONVERGED) & are_few
+    return (outcome.end == End.CONVERGED.value) & are_few
 
 
 def _polished(
