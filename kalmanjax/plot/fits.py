@@ -100,21 +100,20 @@ def starts(fit: Fit, *, ax: Panels = None) -> Figure:
     figure, (axis,) = panels(ax, 1)
     is_best, ran, entries = falls <= tol.SAME_MAXIMUM, np.isfinite(falls), {}
     axis.set_yscale("symlog", linthresh=1)
-    for name, shown, heights, style in (
-        ("reached the best value", is_best, falls, {"color": COLOURS[0]}),
-        ("ended lower", ran & ~is_best, falls, {"color": COLOURS[1]}),
-        (
-            "could not run",
-            ~ran,
-            0 * ranks + 2 * falls[ran].max() + 1,
-            {"color": INK, "fillstyle": "none"},
-        ),
+    # Those that have no value lie on the upper edge.
+    heights = np.where(ran, falls, edge := 4 * falls[ran].max() + 1.5)
+    for name, shown, marker, colour in (
+        ("reached the best value", is_best, "o", COLOURS[0]),
+        ("ended lower", ran & ~is_best, "o", COLOURS[1]),
+        ("could not run", ~ran, "x", INK),
     ):
         if shown.any():
-            entries[f"{shown.sum()} {name}"] = axis.plot(
-                ranks[shown], heights[shown], "o", ms=4, **style
-            )[0]
-    axis.set_ylim(-0.1, 4 * falls[ran].max() + 1.5)
+            (dots,) = axis.plot(
+                ranks[shown], heights[shown], marker, color=colour, ms=4, clip_on=False
+            )
+            entries[f"{shown.sum()} {name}"] = dots
+    axis.set_ylim(-0.1, edge)
+    axis.yaxis.set_major_formatter("{x:g}")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     label(axis, "start, from the best to the worst", f"fall in {height}")
     legend(axis, entries)

@@ -102,7 +102,7 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _T
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however many transforms lie between."""
-    ours, level = ("kalmanjax", "jax", "equinox"), 1
+    ours, level = ("kalmanjax", "jax", "equinox", "contextlib"), 1
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ours:
             break

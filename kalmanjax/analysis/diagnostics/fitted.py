@@ -86,6 +86,6 @@ def allowed_for(records: list[Record], method: Estimator) -> Fitted:
     )
     return Fitted(
         [r._replace(model=found.at(entries, i)[0]) for i, r in enumerate(records)],
-        np.concatenate([own[: r.rows] for own, r in zip(slopes, records, strict=True)]),
+        np.concatenate([slopes[i, : r.rows] for i, r in enumerate(records)]),
         (note,),
     )

@@ -83,10 +83,10 @@ def surface(
     points = as_count((101, 41)[len(entries) - 1] if points is None else points, "points", 2)
     if points ** len(entries) > _MOST_POINTS:
         raise ValueError(f"points={points} makes a grid of more than {_MOST_POINTS:,} values")
-    names = record.found.labels[entries].tolist()
-    for name in ranges.keys() - set(names):
-        raise unknown_name(name, names, "ranges")
-    axes = [_axis(record, i, ranges.get(x), points) for i, x in zip(entries, names, strict=True)]
+    shown = record.found.labels[entries].tolist()
+    for name in ranges.keys() - set(shown):
+        raise unknown_name(name, shown, "ranges")
+    axes = [_axis(record, i, ranges.get(x), points) for i, x in zip(entries, shown, strict=True)]
     x = pure.whole(record.outcome.x)
     grid = np.stack(np.meshgrid(*[axis.values for axis in axes], indexing="ij"), axis=-1)
     places = np.tile(x, (grid.size // len(axes), 1))
