@@ -1,11 +1,13 @@
 """Derived values, comparisons, and fits that are awkward to judge."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import kalmanjax as kj
 from tests.learning.systems import (
@@ -176,3 +178,36 @@ def test_a_model_with_only_reverse_derivatives_is_fitted():
     assert fit.converged
     assert_allclose(2 * fit.values["half"], COEFFICIENTS[0], rtol=1e-6)
     assert_allclose(2 * fit.stderr["half"], np.sqrt(SQUARES / 30 * INVERSE[0, 0]), rtol=1e-3)
+
+
+def _fed(t, x, u, p):
+    return 0.7 * x + p["inflow"]
+
+
+@pytest.mark.slow
+def test_the_restricted_likelihood_finds_process_noise_that_many_unknowns_hide():
+    generator, lags = np.random.default_rng(0), np.subtract.outer(*[np.arange(8)] * 2)
+    response = np.tril(0.7**lags)
+    design = response[:, 1:].sum(axis=1, keepdims=True)
+
+    def cov(Q, R):
+        return response @ np.diag([0.3, *[Q] * 7]) @ response.T + R * np.eye(8)
+
+    y = generator.multivariate_normal(np.zeros(8), cov(0.1, 0.2), 40).T
+    y += design * generator.normal(size=40)
+
+    def restricted(variances):
+        weights = np.linalg.inv(cov(*variances))
+        information = design.T @ weights @ design
+        left = y - design @ (design.T @ weights @ y) / information
+        volumes = np.log(information.item()) - np.linalg.slogdet(weights)[1]
+        return np.sum(left * (weights @ left)) + 40 * volumes
+
+    best = optimize.minimize(restricted, [0.1, 0.2], bounds=[(1e-9, None)] * 2, tol=1e-13).x
+    model = kj.Model(
+        kj.Discrete(_fed), kj.Linear(1.0), 1.0, 1.0, kj.Gaussian(0.0, 0.3), {"inflow": 0.0}
+    )
+    fit = kj.fit(model, list(map(kj.Data, y.T)), per_series=["inflow"])
+    assert fit.values["Q"] < 0.7 * best[0]
+    found = re.search(r"Q = (\S+) and R = (\S+),", " ".join(fit.notes))
+    assert_allclose(list(map(float, found.groups())), best, rtol=0.005)

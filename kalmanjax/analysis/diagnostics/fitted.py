@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ... import tolerances as tol
 from ...core import Estimator
 from ...learning.estimates import Estimates, origin
-from ...learning.few_rows import Linearised, are_many, can_allow, unbiased
+from ...learning.few_rows import Linearised, are_many, can_allow, restricted
 from ...learning.objective import Objective
 from ...learning.optimise.problem import column_norms
 from ...learning.series import fingerprint
@@ -69,20 +69,21 @@ def allowed_for(records: list[Record], method: Estimator) -> Fitted:
     method = own if own is not None and found.unknowns.names_of_method(model) else method
     pure = Objective.of(model, method, [r.data for r in records], records[0].key, found.unknowns)
     x, moving = found.unknowns.pack(found.entries), found.moving & pure.free
-    if not can_allow(pure, moving) or (better := unbiased(pure, x, moving)) is None:
+    if not can_allow(pure, moving) or (better := restricted(pure, x, moving)) is None:
         return Fitted(records)
     # Least squares has allowed for its unknowns already.
-    x = better[0] if found.noise_scale is None else x
+    x = better.x if found.noise_scale is None else x
     local, entries = Linearised.at(pure, x, moving), found.unknowns.entries(x)
     # Those that mostly set the size of the noise leave its pattern alone.
     is_mean = column_norms(local.mean) > column_norms(local.spread)
+    is_mean &= ~pure.unknowns.is_variance()[moving]
     if not is_mean.any():
         return Fitted(records)
     slopes = np.zeros((*local.used.shape, is_mean.sum()))
     slopes[local.used] = local.mean[:, is_mean]
     note = (
-        f"The fit has used up {better[1]:.0f} of these {pure.observations} values. The tests allow "
-        "for that, in the size of the noise and in the pattern that fitting leaves."
+        f"The fit has used up {better.fitted:.0f} of these {pure.observations} values. The tests "
+        "allow for that, in the size of the noise and in the pattern that fitting leaves."
     )
     return Fitted(
         [r._replace(model=found.at(entries, i)[0]) for i, r in enumerate(records)],

@@ -68,6 +68,7 @@ class Record:
             return entries
         own, centre = self.found.entries[which], self.allowance.centre[which]
         is_scale = (self.found.limits[0] == 0) | self.found.unknowns.is_correlation()
+        is_scale &= self.found.flags != "at bound"
         ratio = centre / np.where(own == 0, np.inf, own) + (own == 0)
         return np.where(is_scale[which], entries * ratio, entries + (centre - own))
 
