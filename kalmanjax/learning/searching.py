@@ -1,7 +1,7 @@
 """Put an objective to the search, with NumPy's numbers on the host or with JAX's inside it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from .optimise.problem import Numbers, Problem
 from .optimise.search import MOST_STEPS, End, Outcome, is_converged, search, search_without_hessian
 from .sensitivity import sensitivities
 
-if TYPE_CHECKING:
-    from .objective import Objective
+# That class is built on this module.
+Objective = Any
 
 _EVALUATIONS_IN_A_SEARCH, _RUNS_IN_STEP = 30, 32
 
 
-def problem_of(pure: "Objective", start: Numbers, free: Any = None) -> Problem:
+def problem_of(pure: Objective, start: Numbers, free: Any = None) -> Problem:
     """The search from `start`, over all of the free entries or those of `free`."""
     xp, places = namespace(start), np.flatnonzero(pure.free)
     free = xp.ones(len(places), bool) if free is None else free
@@ -33,14 +33,14 @@ def problem_of(pure: "Objective", start: Numbers, free: Any = None) -> Problem:
 
 
 def searched(
-    pure: "Objective", problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_
+    pure: Objective, problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_
 ) -> Outcome:
     if pure.has_hessian:
         return search(problem, steps, is_hasty)
     return search_without_hessian(problem, first_sizes(pure, problem), steps)
 
 
-def first_sizes(pure: "Objective", problem: Problem) -> Numbers:
+def first_sizes(pure: Objective, problem: Problem) -> Numbers:
     """A sensible step for each entry: its own size, or for a zero its standard error."""
     xp, start = problem.xp, problem.start
     if xp is np and pure.has_hessian and not start.all():
@@ -48,14 +48,14 @@ def first_sizes(pure: "Objective", problem: Problem) -> Numbers:
     return xp.where(pure.is_weight | (start == 0), 1, xp.abs(start))
 
 
-def searches_per_call(pure: "Objective", mesh: Mesh) -> int:
+def searches_per_call(pure: Objective, mesh: Mesh) -> int:
     turns = _EVALUATIONS_IN_A_SEARCH * len(pure.seen_places[1])
     with jax.default_matmul_precision("highest"):
         return runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
 
 
 @jax.jit
-def _searched(pure: "Objective", start: Array, free: Array, steps: Array, is_hasty: Any) -> Outcome:
+def _searched(pure: Objective, start: Array, free: Array, steps: Array, is_hasty: Any) -> Outcome:
     with jax.default_matmul_precision("highest"):
         return searched(pure, problem_of(pure, start, free), steps, is_hasty)
 
@@ -80,7 +80,7 @@ def _in_groups(search_of: Callable[[Array, Array], Outcome], runs: int, like: Ou
 
 
 @jax.jit
-def searched_in_jax(pure: "Objective", start: Array, free: Array, steps: Array) -> Outcome:
+def searched_in_jax(pure: Objective, start: Array, free: Array, steps: Array) -> Outcome:
     """Runs in step wait for the slowest at every stage. So on a CPU, `vmap` takes cheap ones in
     small groups, and costly ones in turn."""
     leaves, structure = jax.tree.flatten((*lax.stop_gradient((pure, start)), free, steps))
@@ -110,7 +110,7 @@ def searched_in_jax(pure: "Objective", start: Array, free: Array, steps: Array) 
 
 
 @jax.jit
-def minimised(pure: "Objective", z: Array) -> tuple[Array, Bool[Array, ""]]:
+def minimised(pure: Objective, z: Array) -> tuple[Array, Bool[Array, ""]]:
     bounds = pure.free_bounds
     found = searched_in_jax(pure, bounds.constrain(z), jnp.ones(len(z), bool), MOST_STEPS)
     end = jnp.where(found.loss < np.inf, bounds.unconstrain(found.x), z)

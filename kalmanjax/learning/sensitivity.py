@@ -10,7 +10,7 @@ sum, so that QR can solve with it without squaring its condition number.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ from ..runtime import chosen, fast_path, forward_mode_only, single_kernel
 from ..runtime.fast.programs import equations
 from .optimise.flow import namespace
 
-if TYPE_CHECKING:
-    from .objective import Objective
+# That class is built on this module.
+Objective = Any
 
 # With more outputs than this, each is standardised by itself.
 MOST_JOINT_OUTPUTS = 64
@@ -102,7 +102,7 @@ def fisher_rows(values: Terms, slopes: Terms) -> Any:
 
 
 @jax.jit
-def sensitivities(objective: "Objective", x: Array) -> Sensitivities:
+def sensitivities(objective: Objective, x: Array) -> Sensitivities:
     def one(own: Array, data: Data, key: Any) -> Sensitivities:
         terms = functools.partial(objective.terms, data=data, key=key)
         directions = jnp.eye(len(own))[objective.seen_places[1]]
