@@ -23,6 +23,9 @@ for _name, _error in (("a", 0.0588138353), ("b", 0.2914970822)):
     for _side, _end in enumerate(np.minimum(_ends, 1)):
         _found[f"0.2.{_side}.{_name}"] = np.array(_end)
 
+# An estimate at a bound of zero has no size of its own, so it takes that of its range.
+_SIZES = {("fit", "0.0.a"): 1.0}
+
 
 def _tolerance(name):
     """Draws are rounded to float32, each processor in its own way, and a search stops short."""
@@ -37,6 +40,7 @@ def assert_as_released(name, result):
     assert RESULTS[name]
     for path, expected in RESULTS[name].items():
         size = np.max(np.abs(expected), where=np.isfinite(expected), initial=0)
+        size = _SIZES.get((name, path), size)
         np.testing.assert_allclose(
             found[path], expected, 0, _tolerance(name) * size, err_msg=path, strict=True
         )
