@@ -137,7 +137,10 @@ def _log_likelihood(model: Model, data: Data, method: Estimator, key: Any) -> Fl
 
 
 def _call(verb: Callable[..., Estimate], *arguments: Any) -> Callable[[], Estimate]:
-    """A checked call of `verb`. If it fails, it cannot spoil the gradient of other runs."""
+    """A checked call of `verb`. If it fails, it cannot spoil the gradient of other runs.
+
+    The caller makes the call, so that tracebacks gain no frame.
+    """
     check_batch(verb, *arguments)
     if is_traced(arguments):
         return functools.partial(_guarded, verb, *arguments)

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 
 from .. import tolerances as tol
-from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, sharded
+from ..runtime.chunks import RUNS, count_threads, is_cpu, local_mesh, power_of_two, sharded
 from ..runtime.workers import Workers
 from .objective import Objective, loss_at, on_host
 from .optimise.descent import Chart, lbfgs
@@ -99,10 +98,9 @@ def _searched_together(mesh: Mesh, steps: Any, runs: Run) -> Outcome:
 
 def _batch_size(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> int:
     """How many searches to compile as one, or 0 to drive each from the host."""
-    is_cpu = mesh.devices.flat[0].platform == "cpu"
     if optimizer is not None or pure.key is not None or not pure.has_hessian:
         return 0
-    if count < (max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)) if is_cpu else 2):
+    if count < (max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)) if is_cpu(mesh) else 2):
         return 0
     fair = -(-count // count_threads(mesh) // mesh.size)
     return mesh.size * power_of_two(min(searches_per_call(pure, mesh), 2 * fair - 1))
@@ -137,8 +135,7 @@ def search_each(
             return
 
         def checked(x: Vector, loss: float) -> None:
-            if workers.stopped:
-                raise CancelledError
+            workers.raise_if_stopped()
             if watch is not None:
                 watch(x, loss)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import tolerances as tol
 from ..model import Data
-from .estimates import Estimates, Hidden, Verdict
+from .estimates import Estimates, Hidden, Verdict, reached_the_best
 from .objective import Objective
 from .optimise.curvature import tangled_groups
 from .optimise.search import MOST_ENTRIES_FOR_HESSIAN, End, Local, Outcome, is_converged
@@ -94,12 +94,11 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     if local is not None and end != End.UNFINISHED and local.wandered.any():
         flags[free[local.wandered]] = "wandered"
         notes.append(_WANDERED.format(names=listed(pure.all_names[flags == "wandered"].tolist())))
-    ends = sorted(float(o.loss) for o in outcomes)
-    if ends[-1] - ends[0] > tol.SAME_MAXIMUM:
-        same = sum(loss - ends[0] <= tol.SAME_MAXIMUM for loss in ends)
-        failed = f", or could not run ({ends.count(np.inf)})" if ends[-1] == np.inf else ""
+    starts = tuple(sorted((-float(o.loss) for o in outcomes), reverse=True))
+    if (same := reached_the_best(np.array(starts)).sum()) < len(starts):
+        failed = f", or could not run ({starts.count(-np.inf)})" if starts[-1] == -np.inf else ""
         notes.append(
-            f"{same} of {len(ends)} starts reached this maximum; the others ended lower{failed}."
+            f"{same} of {len(starts)} starts reached this maximum; the others ended lower{failed}."
         )
     ridges = 0 if local is None else round(float(np.trace(local.ridges)))
     scores = pure.scores(x, float(outcome.loss), len(free) - ridges)
@@ -111,6 +110,5 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
     found = Estimates(*parts, fingerprint(series), hidden)
     converged = bool(is_converged(outcome, unknowns.is_own()[free]))
-    starts = tuple(-loss for loss in ends)
     verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
     return Fit(found, verdict, Record(pure, tuple(series), found, outcome, rise))

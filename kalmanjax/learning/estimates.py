@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from .. import tolerances as tol
 from ..model import Model
 from .noise import with_scaled_noise
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
@@ -28,6 +29,20 @@ class Verdict(NamedTuple):
     sum_of_squares: float | None = None
     loss: str | None = None
     starts: tuple[float, ...] = ()
+
+
+def reached_the_best(starts: Vector) -> Mask:
+    """Which starts did, from the log-likelihood that each led to, the best first."""
+    return starts[0] - starts <= tol.SAME_MAXIMUM
+
+
+def principal_axes(covariance: Matrix) -> Matrix:
+    """Rows `A`, with `A^T A` the covariance, found from the correlations. NaN counts as zero."""
+    covariance = np.nan_to_num(covariance)
+    std = np.sqrt(np.abs(np.diagonal(covariance)))
+    unit = np.where(std > 0, std, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return (vectors * np.sqrt(np.maximum(values, 0)) * std[:, None]).T
 
 
 class Hidden(NamedTuple):

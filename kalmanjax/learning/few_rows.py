@@ -15,7 +15,7 @@ from .objective import Objective
 from .optimise.factors import triangle
 from .optimise.problem import column_norms
 from .optimise.scoring import bounded_step
-from .sensitivity import innovation_slopes
+from .sensitivity import by_series, innovation_slopes
 from .unknowns import Mask, Matrix, Vector
 
 Rows = Float[np.ndarray, "innovations size"]
@@ -51,7 +51,7 @@ class Linearised(NamedTuple):
         values, slopes, used, *_ = pure.sensitivities(x)
 
         def rows(own: np.ndarray) -> Rows:
-            own = np.nan_to_num(own, posinf=0, neginf=0).reshape(len(own), -1, own.shape[-1])
+            own = by_series(np.nan_to_num(own, posinf=0, neginf=0))
             return pure.spread(own)[used.ravel()][:, moving[pure.free]]
 
         parts = innovation_slopes(values, slopes), 2**0.5 * slopes.log_std

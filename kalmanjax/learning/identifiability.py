@@ -15,6 +15,7 @@ from .choosing import choose_unknowns
 from .optimise.curvature import tangled_groups
 from .printing import Printable, inseparable, table, text
 from .residuals import Residuals
+from .sensitivity import by_series
 from .series import checked_series, refuse_traced
 from .unknowns import Matrix, Vector
 
@@ -128,7 +129,7 @@ def identifiability(
     pure = Residuals.of(model, None, data, None, unknowns)
     x, names = pure.base, pure.all_names
     found = pure.sensitivities(x)
-    own = found.slopes.other.reshape(len(series), -1, found.slopes.other.shape[-1])
+    own = by_series(found.slopes.other)
     if not (np.all(np.isfinite(own)) and np.all(np.isfinite(found.total))):
         pure.explain_failure(x, series)
         bad = names[pure.spread(1.0 * ~np.isfinite(own)).any(axis=0)].tolist()

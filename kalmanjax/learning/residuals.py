@@ -20,7 +20,7 @@ from ..model.status import fails, first_failure
 from .objective import Objective
 from .optimise.factors import triangle
 from .optimise.flow import namespace
-from .sensitivity import Terms, innovation_slopes
+from .sensitivity import Terms, by_series, innovation_slopes
 from .unknowns import Vector
 
 # For a squared residual z: rho(z) and its two derivatives.
@@ -111,10 +111,6 @@ class Residuals(Objective):
         # An exact fit leaves only rounding, whose logarithm no search could settle.
         variance = (shares.sum() + tol.EXACT_FIT() * (values.other**2).sum()) / count
         loss = count / 2 * (xp.log(2 * np.pi * variance) + 1) + values.log_std.sum()
-
-        def by_series(rows: Any) -> Any:
-            return rows.reshape(len(rows), -1, rows.shape[-1])
-
         pulls = (weights * residual / variance)[..., None] * slopes.innovation + slopes.log_std
         gradient = self.spread(by_series(pulls).sum(axis=1, keepdims=True)).sum(axis=0)
         if not with_root:

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .. import tolerances as tol
 from ..core import Estimator
 from ..core.wrapper import checked_estimator
 from ..inference.arguments import check_model, checked_key
 from ..inference.estimate import Estimate
 from ..model import Data, Model
 from ..model.leaves import as_count, check_level, unknown_name
-from .estimates import Estimates, Verdict
+from .estimates import Estimates, Verdict, reached_the_best
 from .printing import Printable, listed, table, text
 from .saving import Stored, read_fit, write_fit
 from .uncertainty.bootstrap import Bootstrap, bootstrap
@@ -350,7 +349,7 @@ class Fit(Printable):
                 f"\nsum of squares {self.sum_of_squares:.7g}   factor on R {self.noise_scale:.6g}"
             )
         if len(self.starts) > 1:
-            same = np.sum(self.starts >= self.starts[0] - tol.SAME_MAXIMUM)
+            same = reached_the_best(self.starts).sum()
             scores += f"\n{same} of {len(self.starts)} starts reached the best value"
         rows, found = [("", "estimate", "std. error", "")], self._found
         for block, span in found.unknowns.spans():

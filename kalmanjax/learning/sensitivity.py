@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PyTree
 from .. import tolerances as tol
 from ..core import Estimator, Report
 from ..core.loop import Cursor
+from ..core.trees import taken
 from ..linalg import dense, variances
 from ..linalg.factorise import decorrelate
 from ..model import Data, System
@@ -88,6 +89,11 @@ def innovation_slopes(values: Terms, slopes: Terms) -> Any:
     return xp.where(xp.abs(total) < tol.SENSITIVITY_ROUNDING() * xp.abs(carried), 0, total)
 
 
+def by_series(slopes: Any) -> Any:
+    """One matrix for each series, with a row for each of its terms."""
+    return slopes.reshape(len(slopes), -1, slopes.shape[-1])
+
+
 def fisher_rows(values: Terms, slopes: Terms) -> Any:
     """For each series, rows whose outer products sum to `F`."""
     xp = namespace(values.innovation)
@@ -98,7 +104,7 @@ def fisher_rows(values: Terms, slopes: Terms) -> Any:
         misfit = 1 + (values.innovation**2).sum(axis=-1)
         parts = [part / 2**0.5 for part in (*parts, slopes.other / misfit[..., None, None])]
     rows = xp.concatenate(parts, axis=2)
-    return xp.where(xp.isfinite(rows), rows, 0).reshape(len(rows), -1, rows.shape[-1])
+    return by_series(xp.where(xp.isfinite(rows), rows, 0))
 
 
 @jax.jit
@@ -144,7 +150,7 @@ def _differentiated(
             return single_kernel(lambda: jax.jvp(traced, (x,), (direction,), has_aux=True))
 
         values, slopes, rest = jax.vmap(along)(directions)
-        return _first(values), _first(rest), slopes, True
+        return taken(values, 0), taken(rest, 0), slopes, True
     steps = tol.DIFFERENCE() * jnp.sum(directions * jnp.where(x == 0, 1, jnp.abs(x))[None], axis=1)
     moves = directions * steps[:, None]
     values, rest = jax.vmap(function)(x[None] + jnp.concatenate([0 * moves[:1], moves, -moves]))
@@ -153,8 +159,4 @@ def _differentiated(
         ahead, back = jnp.split(each[1:], 2)
         return jax.vmap(jnp.divide)(ahead - back, 2 * steps)
 
-    return _first(values), _first(rest), jax.tree.map(slope, values), False
-
-
-def _first(stack: Any) -> Any:
-    return jax.tree.map(lambda each: each[0], stack)
+    return taken(values, 0), taken(rest, 0), jax.tree.map(slope, values), False

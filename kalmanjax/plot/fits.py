@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from .. import tolerances as tol
+from ..learning.estimates import reached_the_best
 from ..learning.result import Fit
 from ..learning.uncertainty.surface import Surface, surface
 from .canvas import COLOURS, INK, Panels, label, legend, panels
@@ -98,7 +98,7 @@ def starts(fit: Fit, *, ax: Panels = None) -> Figure:
         raise ValueError("this fit was saved without its starts: fit again")
     falls, ranks = fit.starts[0] - fit.starts, np.arange(1, len(fit.starts) + 1)
     figure, (axis,) = panels(ax, 1)
-    is_best, ran, entries = falls <= tol.SAME_MAXIMUM, np.isfinite(falls), {}
+    is_best, ran, entries = reached_the_best(fit.starts), np.isfinite(falls), {}
     axis.set_yscale("symlog", linthresh=1)
     # Those that have no value lie on the upper edge.
     heights = np.where(ran, falls, edge := 4 * falls[ran].max() + 1.5)

@@ -54,13 +54,13 @@ def sharded(function: Callable[..., Any], mesh: Mesh, shared: int, results: Spli
     return jax.shard_map(function, mesh=mesh, in_specs=splits, out_specs=results, check_vma=False)
 
 
-def _is_cpu(mesh: Mesh) -> bool:
+def is_cpu(mesh: Mesh) -> bool:
     return mesh.devices.flat[0].platform == "cpu"
 
 
 def count_threads(mesh: Mesh) -> int:
     """How many calls at once keep the hardware busy. One kernel uses one core."""
-    if not _is_cpu(mesh):
+    if not is_cpu(mesh):
         return 2
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
@@ -75,7 +75,7 @@ def default_memory(mesh: Mesh) -> float:
 
 def runs_per_call(program: Any, mesh: Mesh, turns: int = 1) -> int:
     """How many runs one device should take at once, each of so many turns of this jaxpr."""
-    most, entries = _CPU_CALL if _is_cpu(mesh) else _ACCELERATOR_CALL
+    most, entries = _CPU_CALL if is_cpu(mesh) else _ACCELERATOR_CALL
     return int(np.clip(entries / max(turns * _entries(program.jaxpr, {}), 1), 1, most))
 
 

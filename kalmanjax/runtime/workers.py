@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -13,19 +13,20 @@ Result = TypeVar("Result")
 
 
 class Workers(ThreadPoolExecutor):
-    """Threads that are not waited for on leaving the block, so that Ctrl-C is prompt.
-
-    Attributes:
-        stopped: Tells a task of several steps to give up.
-    """
+    """Threads that are not waited for on leaving the block, so that Ctrl-C is prompt."""
 
     def __init__(self, count: int) -> None:
         super().__init__(count, thread_name_prefix="kalmanjax")
-        self.count, self.stopped = count, False
+        self.count, self._stopped = count, False
 
     def __exit__(self, *_: Any) -> None:
-        self.stopped = True
+        self._stopped = True
         self.shutdown(wait=False, cancel_futures=True)
+
+    def raise_if_stopped(self) -> None:
+        """For a task of several steps, which gives up once the block is left."""
+        if self._stopped:
+            raise CancelledError
 
     def in_order(self, task: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
         """As `map`, but only a few results ahead of their reader."""

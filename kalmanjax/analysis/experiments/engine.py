@@ -2,7 +2,7 @@
 
 import functools
 import math
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -200,8 +200,7 @@ class Engine:
         for i, entry in enumerate(self.design.entries):
             results = []
             for changes in self._blocks[i]:
-                if workers.stopped:
-                    raise CancelledError
+                workers.raise_if_stopped()
                 result = self._score[i](self._settings[i], changes, twins)
                 results.append(jax.tree.map(np.asarray, result))
             # Variants that are all alike were computed once.

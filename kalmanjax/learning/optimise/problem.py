@@ -9,7 +9,7 @@ from jax.dtypes import canonicalize_dtype
 
 from ... import tolerances as tol
 from ...model.spaces.space import Bounds
-from .flow import namespace, pick
+from .flow import namespace
 
 # Of NumPy or of JAX.
 Numbers = Any
@@ -38,10 +38,6 @@ def column_norms(matrix: Numbers) -> Numbers:
     xp = namespace(matrix)
     largest = xp.abs(matrix).max(axis=0)
     return largest * xp.sqrt(((matrix / xp.where(largest > 0, largest, 1)) ** 2).sum(axis=0))
-
-
-def lowest(first: Point, second: Point) -> Point:
-    return pick(second.loss < first.loss, second, first)
 
 
 @dataclasses.dataclass(frozen=True)

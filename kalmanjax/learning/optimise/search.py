@@ -50,6 +50,11 @@ class Outcome(NamedTuple):
     gain: Numbers = np.nan  # What a further step still promises.
     local: Local | None = None
 
+    @property
+    def is_settled(self) -> bool:
+        """On the host: whether it is the minimum, as nearly as a rough loss can show one."""
+        return self.end in (End.CONVERGED, End.ROUGH)
+
 
 def is_converged(outcome: Outcome, is_own: np.ndarray) -> Numbers:
     """A few entries may have wandered off, or some of those that series have for themselves."""

@@ -18,7 +18,6 @@ from ...runtime.progress import activity_bar
 from ..batch import Run, search_each
 from ..noise import without_process_noise
 from ..objective import Objective
-from ..optimise.search import End
 from ..printing import Printable, listed, table, text
 from ..unknowns import Vector
 from .record import MOST_STEPS, Record
@@ -57,7 +56,7 @@ class Bootstrap(Printable):
         cells = [(name, *[f"{x:.4g}" for x in numbers], "") for name, *numbers in rows]
         head = f"{100 * self.level:g}% bootstrap intervals from {len(self.samples)} data sets"
         lines = [head, "", *table([("", "lower", "upper", "std. error", ""), *cells])]
-        return text([*lines, *[""][: len(self.notes)], *self.notes])
+        return text([*lines, "", *self.notes] if self.notes else lines)
 
 
 def _statistics(samples: np.ndarray, level: float) -> np.ndarray:
@@ -134,8 +133,7 @@ def _estimates(record: Record, truth: Vector, runs: int, key: Any) -> Iterator[V
         searches = [Run(copy, record.outcome.x) for copy in copies if copy is not None]
         yield from [None] * (len(copies) - len(searches))
         for end in search_each(searches, MOST_STEPS, total=runs):
-            is_top = end.end in (End.CONVERGED, End.ROUGH)
-            yield pure.unknowns.entries(pure.whole(end.x)) if is_top else None
+            yield pure.unknowns.entries(pure.whole(end.x)) if end.is_settled else None
 
 
 def bootstrap(

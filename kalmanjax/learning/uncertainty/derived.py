@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ... import tolerances as tol
-from ..estimates import Estimates
+from ..estimates import Estimates, principal_axes
 from ..few_rows import Allowance
 from ..printing import Printable, listed, table, text
 from ..unknowns import Matrix, Vector
@@ -71,15 +71,6 @@ def _numbers(result: Any) -> PyTree:
     return numbers
 
 
-def _axes(covariance: Matrix) -> Matrix:
-    """The principal axes as rows, each one standard error long. NaN counts as zero."""
-    covariance = np.nan_to_num(covariance)
-    std = np.sqrt(np.abs(np.diagonal(covariance)))
-    unit = np.where(std > 0, std, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    return (vectors * np.sqrt(np.abs(values)) * std[:, None]).T[values > 0]
-
-
 def derive(
     found: Estimates,
     function: Callable[[dict[str, PyTree]], Any],
@@ -106,7 +97,8 @@ def derive(
         return (at(x + step * direction) - at(x - step * direction)) / (2 * step)
 
     def error(x: Vector, covariance: Matrix) -> Vector:
-        return np.sqrt(sum((slope(x, axis) ** 2 for axis in _axes(covariance)), 0 * _flat(value)))
+        squares = (slope(x, axis) ** 2 for axis in principal_axes(covariance) if axis.any())
+        return np.sqrt(sum(squares, 0 * _flat(value)))
 
     if found.cov is None:
         nothing = shaped(np.nan * _flat(value))

@@ -13,7 +13,7 @@ from ...inference.estimate import Estimate
 from ...linalg import dense, matmul
 from ...model import Data, EstimationError
 from ...model.leaves import Static, with_fields
-from ..estimates import Estimates
+from ..estimates import Estimates, principal_axes
 from ..noise import without_process_noise
 from ..series import stacked_on_host
 from ..unknowns import Matrix
@@ -21,14 +21,11 @@ from ..unknowns import Matrix
 
 def _deviations(covariance: Matrix, count: int) -> Float[np.ndarray, "count size"]:
     """Gaussian points in opposite pairs, with this very covariance if there are enough."""
-    std = np.sqrt(np.diagonal(covariance))
-    unit = np.where(std > 0, std, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
     # The points are a fixed rule of integration, so a forecast needs no key of its own.
-    white = np.random.default_rng(0).normal(size=((count + 1) // 2, len(std)))
-    if len(white) >= len(std):
+    white = np.random.default_rng(0).normal(size=((count + 1) // 2, len(covariance)))
+    if len(white) >= len(covariance):
         white = np.linalg.qr(white).Q * np.sqrt(len(white))
-    half = white * np.sqrt(np.maximum(values, 0)) @ vectors.T * std
+    half = white @ principal_axes(covariance)
     return np.vstack([half, -half])
 
 
@@ -40,7 +37,7 @@ def _plausible_entries(found: Estimates, count: int) -> list[np.ndarray]:
         return np.clip(draws, *[0.99 * bound + 0.01 * best for bound in bounds])
 
     unknowns, best = found.unknowns, found.unknowns.pack(found.entries)
-    draws = found.entries + _deviations(np.nan_to_num(found.entry_cov), count)
+    draws = found.entries + _deviations(found.entry_cov, count)
     draws = [unknowns.pack(draw) for draw in inside(draws, found.entries, *found.limits)]
     bounds = unknowns.box(best, found.given[0])[0]
     return list(map(unknowns.entries, inside(draws, best, bounds.lower, bounds.upper)))

@@ -1,7 +1,6 @@
 """Profile-likelihood intervals."""
 
 import dataclasses
-from concurrent.futures import CancelledError
 from typing import Any, cast
 
 import numpy as np
@@ -59,8 +58,7 @@ class _Walk:
         self.unsettled: set[float] = set()
 
     def _watch(self, *_: Any) -> None:
-        if self.workers.stopped:
-            raise CancelledError
+        self.workers.raise_if_stopped()
 
     def height(self, value: float, start: Vector) -> float:
         """The root of the loss over its minimum, nearly linear in `value`, and 1 at the limit."""
@@ -69,7 +67,7 @@ class _Walk:
             for x in (start, self.x):
                 run = Run(self.record.objective, np.where(others, x, value), others)
                 ends.append(on_the_host(run, MOST_STEPS, watch=self._watch))
-                if ends[-1].end in (End.CONVERGED, End.ROUGH):
+                if ends[-1].is_settled:
                     break
             else:
                 self.unsettled.add(value)

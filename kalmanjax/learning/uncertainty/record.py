@@ -10,7 +10,7 @@ from ..diffuse import DiffuseStates, diffuse_states
 from ..estimates import Estimates
 from ..few_rows import Allowance, allowance
 from ..objective import Objective
-from ..optimise.search import End, Outcome
+from ..optimise.search import Outcome
 from ..searching import problem_of
 from ..unknowns import Vector
 
@@ -34,7 +34,7 @@ class Record:
     @property
     def is_at_the_top(self) -> bool:
         """Whether so little is left to gain that intervals can start from here."""
-        return self.outcome.end in (End.CONVERGED, End.ROUGH) or self.outcome.gain < 0.1
+        return self.outcome.is_settled or self.outcome.gain < 0.1
 
     @functools.cached_property
     def scale(self) -> Vector:
