@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import signal
 from importlib.metadata import version
@@ -21,6 +22,18 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(200_000, 10, 100)
 # A shell starts a background job with Ctrl-C ignored, which the tests of it would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _NoSlips(logging.Handler):
+    """The compiler may refuse a program. Any other error would only show as slowness."""
+
+    def emit(self, record):
+        if record.args and isinstance(error := record.args[0], Exception):
+            assert type(error).__name__ == "Unsuitable", f"the compiler slipped: {error!r}"
+
+
+logging.getLogger("kalmanjax").addHandler(_NoSlips())
+logging.getLogger("kalmanjax").setLevel(logging.DEBUG)
 
 
 @pytest.fixture(scope="session")

@@ -25,9 +25,9 @@ def lines_that_match(pattern, *folders):
 def test_the_update_is_near_the_verb(monkeypatch, fast):
     stacks, update = [], kalman.update
 
-    def watched(*arguments):
+    def watched(*arguments, **named):
         stacks.append([x.name for x in traceback.extract_stack() if str(SOURCE) in x.filename])
-        return update(*arguments)
+        return update(*arguments, **named)
 
     monkeypatch.setattr(kalman, "update", watched)
     prior = kj.Gaussian(0.0, 1.0)

@@ -68,7 +68,7 @@ class Estimator(eqx.Module):
         """
         # A user's method that was written for version 0.1 sees the record through this hook.
         own = getattr(self, "for_record", lambda *_: self)(system, task.rows)
-        system, method = task.outermost(system, own)
+        system, method = task.outermost(system, own._for_task(task))
 
         def record(*at: Any) -> tuple[Any, Any]:
             return at[2].state if task.smoothing else None, task.record(*at)
@@ -82,6 +82,10 @@ class Estimator(eqx.Module):
         smoothed = smooth_back(system, method, task, last, states) if task.smoothing else None
         check_results((states, records, smoothed), len(task.rows.t))
         return Result(last, records, smoothed)
+
+    def _for_task(self, task: Task) -> "Estimator":
+        """This method, or one that gives the same results sooner in this task."""
+        return self
 
     @abc.abstractmethod
     def init(self, system: System, key: Key) -> Any:

@@ -52,6 +52,8 @@ class Wrapper(Estimator):
     method: eqx.AbstractVar[Estimator]
     # Whether its state is a named tuple from `first_state`, with that of `method` as `inner`.
     has_state: ClassVar[bool] = False
+    # Whether it never looks inside the state of `method`.
+    keeps_out: ClassVar[bool] = False
 
     @property
     def is_random(self) -> bool:

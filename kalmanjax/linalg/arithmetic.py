@@ -1,14 +1,17 @@
 """Products, quotients and roots that are fast when small and safe at zero."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.interpreters import ad
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .. import tolerances as tol
 from .derivative import with_derivative_of
-from .routine import routine
+from .routine import for_each, routine, unless_zero
 
 # Below this many multiplications a library call costs more than the product.
 _SMALL_PRODUCT = 512
@@ -42,8 +45,8 @@ def exact_matmul(
     a: Float[Array, "..."], b: Float[Array, "..."], leeway: Array | None = None
 ) -> Float[Array, "..."]:
     """`a @ b`, with exact zeros where its terms cancel to `leeway` times the rounding error."""
-    if leeway is None and a.ndim == b.ndim == 2 and a.size * b.shape[1] >= _SMALL_PRODUCT:
-        return with_derivative_of(exact_product_p.bind(*lax.stop_gradient((a, b)))[0], matmul(a, b))
+    if leeway is None and a.ndim == b.ndim == 2:
+        return exact_product_p.bind(a, b)[0]
     return _exact_product(a, b, leeway)[0]
 
 
@@ -52,7 +55,18 @@ def _exact_product(a: Array, b: Array, leeway: Array | None = None) -> list[Arra
     return [drop_rounding(matmul(a, b), magnitude if leeway is None else magnitude * leeway)]
 
 
+def _product_jvp(operands: list[Array], tangents: list[Any]) -> tuple[list[Array], list[Array]]:
+    (a, b), (da, db) = operands, unless_zero(tangents)
+    terms = [
+        for_each(matmul, a)(*pair)
+        for pair in ((da, b), (a, db))
+        if all(x is not None for x in pair)
+    ]
+    return exact_product_p.bind(a, b), [sum(terms[1:], terms[0])]
+
+
 exact_product_p = routine("exact_product", _exact_product, lambda a, b: [(a[0], b[1])])
+ad.primitive_jvps[exact_product_p] = _product_jvp
 
 
 def is_zero(value: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:

@@ -1,5 +1,6 @@
 """Condition a Gaussian on a linear function of it. Updates and smoothers both rest on this."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,10 +12,9 @@ from jax.interpreters import ad
 from jaxtyping import Array, Bool, Float
 
 from .arithmetic import UNROLLED_ROWS, divide, drop_rounding, is_zero, matmul, solve_unit_lower
-from .derivative import of_moving
-from .factor import Covariance, Diagonal, Factor, add
-from .routine import routine
-from .triangle import inherited_tolerances, triangularise
+from .factor import Covariance, Diagonal, Factor, add, by_diffuseness
+from .routine import for_each, or_zero, routine, unless_zero
+from .triangle import change, inherited_tolerances, triangularise
 
 
 class Conditional(eqx.Module):
@@ -102,17 +102,29 @@ def log_density(
 
 
 def condition_triangle(
-    cov: Factor, jacobian: Float[Array, "m n"], noise: Covariance, tolerances: Float[Array, " m"]
+    cov: Factor,
+    jacobian: Float[Array, "m n"],
+    noise: Covariance,
+    tolerances: Float[Array, " m"],
+    *,
+    held: bool = False,
 ) -> Conditional:
-    """As `condition`, for a `cov` in triangular form.
+    """As `condition`, for a `cov` in triangular form. `held` is as in `triangularise`, for `rest`.
 
     Independent outputs are taken one after another by Bierman's update. It keeps the triangle that
     `condition` would build afresh, and so gives the same result for a fraction of the arithmetic.
     """
-    if not isinstance(noise, Diagonal) or cov.diffuse is not None or noise.diffuse is not None:
+    if not isinstance(noise, Diagonal):
         return condition(cov, jacobian, noise, tolerances)
-    parts = condition_serially_p.bind(jacobian, noise.weights, tolerances, *jax.tree.leaves(cov))
-    return Conditional(Factor(*parts[:3]), parts[3], Factor(*parts[4:]))
+
+    def of(cov: Factor, noise: Diagonal) -> Conditional:
+        if cov.diffuse is not None or noise.diffuse is not None:
+            return condition(cov, jacobian, noise, tolerances)
+        operands = jacobian, noise.weights, tolerances, *jax.tree.leaves(cov)
+        parts = condition_serially_p.bind(*operands, held=held)
+        return Conditional(Factor(*parts[:3]), parts[3], Factor(*parts[4:]))
+
+    return by_diffuseness(of, cov, noise)
 
 
 def _bierman(
@@ -152,15 +164,53 @@ def _shapes(jacobian: tuple[int, int], *_: Any) -> list[tuple[int, ...]]:
     return [(m, m), (m,), (m, m), (n, m), (n, n), (n,), (n, n)]
 
 
-def _jvp(operands: list[Array], tangents: list[Any]) -> tuple[list[Array], list[Array]]:
-    """That of `condition`, which is right at singular covariances."""
+def _change(operands: list, results: list, tangents: list, held: bool) -> list:
+    """That of `condition`, from the rows that its Gram-Schmidt would have left."""
+    (jacobian, noise, _, columns, weights, *slack), (m, n) = operands, operands[0].shape
+    lower, variances, output_slack, gain, rest, shrunk, rest_slack = results
 
-    def general(jacobian: Array, noise: Array, tolerances: Array, *cov: Array) -> list[Array]:
-        if jacobian.ndim > 2:
-            return jax.vmap(general)(jacobian, noise, tolerances, *cov)
-        return jax.tree.leaves(condition(Factor(*cov), jacobian, Diagonal(noise), tolerances))
+    def stacked(top: Any, bottom: Any) -> Array | None:
+        if top is None and bottom is None:
+            return None
+        parts = [
+            jnp.zeros_like(x) if y is None else y for x, y in ((jacobian, top), (columns, bottom))
+        ]
+        return jnp.pad(jnp.concatenate(parts), [(0, 0), (0, m)])
 
-    return jax.jvp(*of_moving(general, operands, tangents))
+    def joined(own: Any, of_noise: Any) -> Array | None:
+        if own is None and of_noise is None:
+            return None
+        pairs = (weights, own), (noise, of_noise)
+        return jnp.concatenate([jnp.zeros_like(x) if y is None else y for x, y in pairs])
+
+    def padded(slack: list) -> Array | None:
+        return jnp.pad(slack[0], (0, m)) if slack and slack[0] is not None else None
+
+    above = solve_unit_lower(lower, jnp.concatenate([jacobian, jnp.eye(m, dtype=noise.dtype)], 1))
+    wide = jnp.pad(columns, [(0, 0), (0, m)])
+    below = solve_unit_lower(rest, drop_rounding(wide - matmul(gain, above), jnp.abs(wide)))
+    joint = Factor(
+        jnp.concatenate([jnp.pad(lower, [(0, 0), (0, n)]), jnp.concatenate([gain, rest], 1)]),
+        jnp.concatenate([variances, shrunk]),
+        jnp.pad(output_slack, (0, n)) + jnp.pad(rest_slack, (m, 0)),
+    )
+    given = Factor(wide, joined(weights, noise), padded(slack))  # pyright: ignore[reportArgumentType]
+    moved = (
+        stacked(tangents[0], tangents[3]),
+        joined(tangents[4], tangents[1]),
+        padded(tangents[5:]),
+    )
+    rows = jnp.concatenate([above, below])
+    L, d, S, _ = change(given, joint, rows, Factor(*moved), m if held else m + n)  # pyright: ignore[reportArgumentType]
+    if d is None:
+        return [None] * len(results)
+    return [L[:m, :m], d[:m], S[:m, :m], L[m:, :m], None if held else L[m:, m:], d[m:], S[m:, m:]]
+
+
+def _jvp(operands: list[Array], tangents: list[Any], *, held: bool) -> tuple[list, list]:
+    results = condition_serially_p.bind(*operands, held=held)
+    changes = for_each(functools.partial(_change, held=held), operands[0])
+    return results, or_zero(changes(list(operands), results, unless_zero(tangents)), results)
 
 
 condition_serially_p = routine("condition_serially", _bierman, _shapes)

@@ -5,16 +5,19 @@ Unlike a Cholesky factor, this form keeps the derivative by a variance that is z
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import tolerances as tol
-from .arithmetic import exact_matmul, matmul, safe_sqrt
+from .arithmetic import UNROLLED_ROWS, exact_matmul, matmul, safe_sqrt
 from .derivative import with_derivative_of
 
 
@@ -24,8 +27,8 @@ class Factor(eqx.Module):
     Attributes:
         columns: Any number of columns, so that a sum of covariances is a concatenation.
         weights: The variance along each column.
-        slack: Always zero in value. Its derivative is that of the covariance between a column
-            of weight zero and another column, which `columns` and `weights` cannot express.
+        slack: Always zero in value. Its derivative is that of the covariances between the entries
+            of `z`. Those arise where a column cannot turn: its weight is zero, or it is held.
         diffuse: The coefficient of an infinite variance along each column.
     """
 
@@ -48,7 +51,11 @@ class Factor(eqx.Module):
 
     def map(self, matrix: Float[Array, "m n"]) -> "Factor":
         """The covariance of `matrix @ x`."""
-        return self.with_columns(exact_matmul(matrix, self.columns, self.leeway()))
+
+        def product(cov: Factor) -> Array:
+            return exact_matmul(matrix, cov.columns, cov.leeway())
+
+        return self.with_columns(by_diffuseness(product, self))
 
     def leeway(self) -> Float[Array, "1 k"] | None:
         """How many times the usual rounding error counts as zero, along each column.
@@ -62,14 +69,20 @@ class Factor(eqx.Module):
 
     def times(self, jacobian: Float[Array, "m n"]) -> Float[Array, "m k"]:
         """`jacobian @ columns`, for the Jacobian of a model's function."""
-        product = self.map(jacobian).columns
-        if self.diffuse is None:
-            return product
-        # An entry such as cos(pi / 2) is meant as zero, and must not pass on an infinite variance.
-        sizes = jnp.abs(jacobian)
-        stray = sizes < tol.STRAY_SLOPE * jnp.max(sizes, axis=1, keepdims=True)
-        cleaned = self.map(with_derivative_of(jnp.where(stray, 0, jacobian), jacobian)).columns
-        return jnp.where(self.diffuse[None] > 0, cleaned, product)
+
+        def product(cov: Factor) -> Array:
+            plain = exact_matmul(jacobian, cov.columns, cov.leeway())
+            if cov.diffuse is None:
+                return plain
+            # An entry such as cos(pi / 2) is meant as zero, and must not pass on an infinite variance.
+            sizes = jnp.abs(jacobian)
+            stray = sizes < tol.STRAY_SLOPE * jnp.max(sizes, axis=1, keepdims=True)
+            cleaned = with_derivative_of(jnp.where(stray, 0, jacobian), jacobian)
+            return jnp.where(
+                cov.diffuse[None] > 0, exact_matmul(cleaned, cov.columns, cov.leeway()), plain
+            )
+
+        return by_diffuseness(product, self)
 
     def coordinates(self) -> "Factor":
         """The covariance of `z`."""
@@ -118,6 +131,9 @@ class Diagonal(eqx.Module):
     def only(self, kept: Bool[Array, " n"]) -> "Diagonal":
         return jax.tree.map(lambda part: jnp.where(kept, part, 0), self)
 
+    def finite(self) -> "Diagonal":
+        return Diagonal(self.weights)
+
     def factor(self) -> Factor:
         identity = jnp.eye(self.size, dtype=self.weights.dtype)
         return Factor(identity, self.weights, diffuse=self.diffuse)
@@ -137,6 +153,25 @@ Covariance = Factor | Diagonal
 # A covariance to report: a matrix, a factored form, or a tuple of these that stands for their sum.
 # It may be stacked along leading axes.
 Spread = Float[Array, "*batch n n"] | Factor | Diagonal | tuple
+
+
+def by_diffuseness(function: Callable[..., Any], *covs: Any) -> Any:
+    """`function(*covs)`. Infinite variances soon go, and then a large one need not allow for them."""
+    infinite = [cov.diffuse for cov in covs if cov.diffuse is not None]
+    if not infinite or covs[0].size <= UNROLLED_ROWS:
+        return function(*covs)
+
+    def none_diffuse(x: Any) -> Any:
+        is_factor = isinstance(x, Factor)
+        return Factor(x.columns, x.weights, x.slack, jnp.zeros_like(x.weights)) if is_factor else x
+
+    def finite() -> Any:
+        result = function(*(cov.finite() for cov in covs))
+        return jax.tree.map(none_diffuse, result, is_leaf=lambda x: isinstance(x, Factor))
+
+    # Without the checkpoint, reverse mode would fill in the other branch's residuals at every row.
+    general = jax.checkpoint(lambda: function(*covs), prevent_cse=False)
+    return lax.cond(eqxi.unvmap_any(jnp.any(jnp.concatenate(infinite) > 0)), general, finite)
 
 
 def _joined_diffuse(parts: tuple[Covariance, ...] | list[Factor]) -> Float[Array, " k"] | None:

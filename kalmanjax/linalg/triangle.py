@@ -1,5 +1,6 @@
 """Bring weighted columns to triangular form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,11 +21,13 @@ from .arithmetic import (
     solve_unit_lower,
 )
 from .derivative import with_derivative_of
-from .factor import Factor
-from .routine import routine
+from .factor import Covariance, Diagonal, Factor, by_diffuseness
+from .routine import for_each, or_zero, routine, unless_zero
 
 
-def triangularise(factor: Factor, tolerances: Float[Array, " n"] | None = None) -> Factor:
+def triangularise(
+    cov: Covariance, tolerances: Float[Array, " n"] | None = None, *, held: bool = False
+) -> Factor:
     """The same covariance as `L diag(d) L^T`, with `L` unit lower triangular.
 
     It never forms the covariance, and a variable that the earlier ones determine gets a weight of
@@ -32,18 +35,31 @@ def triangularise(factor: Factor, tolerances: Float[Array, " n"] | None = None) 
 
     Args:
         tolerances: The variance that rounding may already have given to each variable.
+        held: Give `L` no derivative, and leave its share to the slack. That halves the cost of a
+            derivative, but suits only a caller who reads the result through `Factor`'s methods.
     """
-    return orthogonalise(factor, tolerances)[0]
+    if isinstance(cov, Diagonal) and tolerances is None and cov.diffuse is None:
+        return Factor(
+            cov.factor().columns, cov.weights, jnp.zeros(2 * cov.weights.shape, cov.weights.dtype)
+        )
+    return orthogonalise(cov.factor(), tolerances, held=held)[0]
 
 
-def orthogonalise(factor: Factor, tolerances: Array | None = None) -> tuple[Factor, Array]:
+def orthogonalise(
+    factor: Factor, tolerances: Array | None = None, *, held: bool = False
+) -> tuple[Factor, Array]:
     """`triangularise`, and the rows of `factor.columns` once each is free of the earlier ones."""
     tolerances = jnp.zeros(factor.size, factor.weights.dtype) if tolerances is None else tolerances
-    if factor.diffuse is not None:
-        return _gram_schmidt(factor, tolerances, factor.size <= UNROLLED_ROWS)
-    columns, *others = jax.tree.leaves(factor)
-    *triangle, rows = orthogonalise_p.bind(columns, tolerances, *others)
-    return Factor(*triangle), rows
+
+    def of(factor: Factor) -> tuple[Factor, Array]:
+        if factor.diffuse is not None:
+            return _gram_schmidt(factor, tolerances, factor.size <= UNROLLED_ROWS)
+        columns, *others = jax.tree.leaves(factor)
+        turning = 0 if held else factor.size
+        *triangle, rows = orthogonalise_p.bind(columns, tolerances, *others, turning=turning)
+        return Factor(*triangle), rows
+
+    return by_diffuseness(of, factor)
 
 
 def _gram_schmidt(factor: Factor, tolerances: Array | None, unroll: bool) -> tuple[Factor, Array]:
@@ -137,15 +153,15 @@ def _value(columns: Array, tolerances: Array, weights: Array, *slack: Array) -> 
     return jax.tree.leaves(_gram_schmidt(Factor(columns, weights), tolerances, is_short))
 
 
-def in_two_attempts(columns: Array, tolerances: Array, weights: Array, *_: Array) -> list[Array]:
+def in_two_attempts(
+    columns: Array, tolerances: Array, weights: Array, *_: Array, **__: Any
+) -> list[Array]:
     """The routine for a back end on which a branch is cheap.
 
     Watching for rounding errors takes most of the time, and matters only where the earlier rows
     all but determine one. So a first attempt goes without, and is repeated if there is such a row.
     The second stays a loop, which is quick to compile.
     """
-    if columns.ndim > 2:
-        return lax.map(lambda each: in_two_attempts(*each), (columns, tolerances, weights))
     factor = Factor(columns, weights)
     plain = _gram_schmidt(factor, None, unroll=True)
     variances = jnp.sum(columns * (columns * jnp.abs(weights)[None]), axis=1)
@@ -157,45 +173,50 @@ def in_two_attempts(columns: Array, tolerances: Array, weights: Array, *_: Array
     return [jnp.tril(lower, -1) + jnp.eye(len(lower), dtype=lower.dtype), *others]
 
 
-def _change(given: Factor, result: Factor, rows: Array, moved: Factor) -> list[Array]:
-    """The derivatives of the results, from those of `P = L (diag(d) + slack) L^T`.
+def change(given: Factor, result: Factor, rows: Array, moved: Factor, turning: int) -> list[Any]:
+    """The derivatives of `orthogonalise`'s results, given those of its factor, `moved`.
 
-    They are exact to every order, except that at a singular covariance they are so to the second.
+    With `P = L (D + slack) L^T`, the change `T = L^-1 dP L^-T` is `X D + D X^T + dD + dslack`.
+    `X = L^-1 dL` takes it up in the first `turning` columns, where their weights are not zero.
+    This is exact to every order, except that at a singular covariance it is so to the second.
     """
-    shifted, total = jnp.zeros_like(rows), jnp.zeros_like(result.columns)
+    assert result.slack is not None
+    size, shifted, halves = len(rows), None, []
     if moved.columns is not None:
         shifted = solve_unit_lower(result.columns, moved.columns)
-        total = matmul(shifted, given.weigh(rows).T)
-        total = total + total.T
+        halves.append(matmul(shifted, given.weigh(rows).T))
     scaled = [] if moved.weights is None else [rows * moved.weights[None]]
     scaled += [] if moved.slack is None else [matmul(rows, moved.slack)]
     if scaled:
-        total = total + matmul(sum(scaled[1:], scaled[0]), rows.T)
+        halves.append(matmul(sum(scaled[1:], scaled[0]), rows.T) / 2)
+    if not halves:
+        return [None] * 4
+    total = sum(halves[1:], halves[0])
+    total, is_diagonal = total + total.T, np.eye(size, dtype=bool)
 
+    def weights_of(total: Array) -> Array:
+        return jnp.sum(jnp.where(is_diagonal, total, 0), axis=1)
+
+    if not turning:
+        return [None, weights_of(total), jnp.where(is_diagonal, 0, total), shifted]
+    turns = np.tri(size, k=-1, dtype=bool) & (np.arange(size) < turning)
     reciprocals = divide(jnp.ones_like(result.weights), result.weights)[None]
-
-    assert result.slack is not None
-
-    def turn_for(total: Array) -> Array:
-        return jnp.tril(total, -1) * reciprocals
-
     # The slack is zero, so this term counts only in a second derivative.
-    through_slack = matmul(turn_for(total), result.slack)
+    through_slack = matmul(jnp.where(turns, total * reciprocals, 0), result.slack)
     total = total - through_slack - through_slack.T
-    turn = turn_for(total)
-    slack = jnp.where(is_zero(result.weights)[None], jnp.tril(total, -1), 0)
-    weights = jnp.sum(jnp.where(np.eye(len(total), dtype=bool), total, 0), axis=1)
-    return [matmul(result.columns, turn), weights, slack + slack.T, shifted - matmul(turn, rows)]
+    turn = jnp.where(turns, total * reciprocals, 0)
+    slack = jnp.where(
+        turns, jnp.where(is_zero(result.weights)[None], total, 0), jnp.tril(total, -1)
+    )
+    turned = -matmul(turn, rows) if shifted is None else shifted - matmul(turn, rows)
+    return [matmul(result.columns, turn), weights_of(total), slack + slack.T, turned]
 
 
-def _jvp(operands: list[Array], tangents: list[Any]) -> tuple[list[Array], list[Array]]:
-    *result, rows = results = orthogonalise_p.bind(*operands)
-    moved = [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
-    change = _change
-    for _ in rows.shape[:-2]:
-        change = jax.vmap(change)
-    given, motion = (Factor(parts[0], *parts[2:]) for parts in (operands, moved))  # pyright: ignore[reportArgumentType]
-    return results, change(given, Factor(*result), rows, motion)
+def _jvp(operands: list[Array], tangents: list[Any], *, turning: int) -> tuple[list, list]:
+    *result, rows = results = orthogonalise_p.bind(*operands, turning=turning)
+    given, moved = (Factor(x[0], *x[2:]) for x in (operands, unless_zero(tangents)))
+    changes = for_each(functools.partial(change, turning=turning), rows)
+    return results, or_zero(changes(given, Factor(*result), rows, moved), results)
 
 
 orthogonalise_p = routine(

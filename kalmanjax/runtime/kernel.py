@@ -19,7 +19,7 @@ from .fast import native
 from .fast.lowering import register_routines
 from .fast.primitive import call, register_rules, shared
 from .fast.programs import equations, evaluate, opened, passed_through
-from .fast.safety import is_small
+from .fast.safety import may_be_compiled
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -74,7 +74,7 @@ def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         (program, captured), structure = opened(closed), jax.tree.structure(shapes)
         # A custom reverse rule has no linear map to carry.
         reverse_only = any(e.primitive.name == "custom_vjp_call" for e, _ in equations(program))
-        if reverse_only or not is_small(program):
+        if reverse_only or not may_be_compiled(program, native.LARGEST_ARRAY):
             return jax.tree.unflatten(structure, evaluate(program, *captured))
         sources = passed_through(program)
         computed = iter(call(program, shared(captured), wanted=[i is None for i in sources]))
@@ -100,7 +100,7 @@ def host_kernel(
     traced = jax.jit(function)
     if fast_path_enabled():
         program = jax.make_jaxpr(traced)(like)
-        if is_small(program) and (direct := native.without_jax(program)) is not None:
+        if (direct := native.without_jax(program)) is not None:
             return direct
     compiled = jax.jit(lambda vector: single_kernel(lambda: traced(vector)))
 

@@ -91,13 +91,13 @@ def measurement_of(
 
 
 def update_for(
-    observation: Observation, h: Linearisation, mean: Array, cov: Factor
+    observation: Observation, h: Linearisation, mean: Array, cov: Factor, held: bool = False
 ) -> tuple[Callable[[Posterior, Measurement], tuple[Posterior, Array, Code]], Measurement]:
     """The update that suits the outputs, and `measurement_of` the row to give to it."""
     measurement = measurement_of(observation, h, mean, cov)
     if isinstance(observation, GeneralObservation):
         return functools.partial(_update_by_channel, observation, h, mean), measurement
-    return kalman.update, measurement
+    return functools.partial(kalman.update, held=held), measurement
 
 
 def _update_by_channel(

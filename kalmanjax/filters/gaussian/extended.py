@@ -53,12 +53,20 @@ class EKF(IterableFilter):
     def takes_curved_spaces(self) -> bool:
         return self.order == 1
 
+    @property
+    def _is_tangent(self) -> bool:
+        return type(self) is EKF and self.order == self.iterations == 1
+
     def rule(self, g: NoisyMap, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         return g.tangent(mean, cov) if self.order == 1 else second_order_rule(g, mean, cov)
 
 
 class KF(GaussianFilter):
     """The Kalman filter, which is exact. It takes only models built from `Linear`."""
+
+    @property
+    def _is_tangent(self) -> bool:
+        return type(self) is KF
 
     def check(self, system: System) -> None:
         super().check(system)

@@ -1,14 +1,16 @@
 """What all Gaussian filters share: linearise by a rule, then take the steps of `kalman`."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core import Estimator, Key, Moments, Predicted, Report, Updated
+from ...core import Estimator, Key, Moments, Predicted, Report, Task, Updated
 from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
+from ...model.leaves import with_fields
 from ...model.status import fails, first_failure
 from . import kalman
 from .channels import update_for
@@ -21,6 +23,8 @@ class GaussianFilter(Estimator):
     """A filter that is a rule for linearising a function about a Gaussian."""
 
     takes_curved_spaces = True
+    # Whether the factors' columns get no derivative, as in `triangularise`.
+    holds_columns: ClassVar[bool] = False
 
     @property
     def update_iterations(self) -> int:
@@ -55,20 +59,32 @@ class GaussianFilter(Estimator):
         tangent = g.tangent(mean, cov).jacobian
         return result._replace(jacobian=jnp.where(cov.diffuse[None] > 0, tangent, result.jacobian))
 
+    def _for_task(self, task: Task) -> "GaussianFilter":
+        is_private = not task.smoothing and all(x.keeps_out for x, _ in task.wrappers)
+        return with_fields(self, holds_columns=True) if is_private and self._is_tangent else self
+
+    @property
+    def _is_tangent(self) -> bool:
+        """Whether all that it does is the plain Kalman step along the model's tangent."""
+        return False
+
     def init(self, system: System, key: Key) -> GaussianState:
         mean, cov = system.prior()
-        return GaussianState(mean, triangularise(cov.factor()), None, system.first_memory())
+        return GaussianState(
+            mean, triangularise(cov, held=self.holds_columns), None, system.first_memory()
+        )
 
     def predict(self, system: System, state: GaussianState, step: Step, key: Key) -> Predicted:
         f = self.linearise(system.transition(step).resumed(state.solver), state.mean, state.cov)
-        predicted = kalman.predict(state, f, prediction_rounding(system.space, f, state.cov))
+        tolerances = prediction_rounding(system.space, f, state.cov)
+        predicted = kalman.predict(state, f, tolerances, self.holds_columns)
         return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
 
     def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
         observation, (mean, cov), extras = system.observation(row), state[:2], {}
         if self.update_iterations == 1:
             h = self.linearise(observation.linked(), mean, cov)
-            update, measurement = update_for(observation, h, mean, cov)
+            update, measurement = update_for(observation, h, mean, cov, self.holds_columns)
             posterior, log_likelihood, status = update(Posterior.before_data(cov), measurement)
         else:
             h, (posterior, log_likelihood, status), extras["converged"] = iterate(

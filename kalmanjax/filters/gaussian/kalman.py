@@ -81,24 +81,26 @@ class Measurement(NamedTuple):
 
 
 def predict(
-    state: GaussianState, f: Linearisation, tolerances: Array | None = None
+    state: GaussianState, f: Linearisation, tolerances: Array | None = None, held: bool = False
 ) -> GaussianState:
     """The prediction, with the smoother's gain `G` if the state keeps a backward kernel:
 
         m- = A m + b            P- = A P A^T + Q            G = P A^T (P-)^-1
 
-    `tolerances` are the variances that count as zero, as in `triangularise`.
+    `tolerances` are the variances that count as zero. They and `held` are as in `triangularise`.
     """
     solver = state.solver and (f.memory or state.solver)
     if state.kernel is None:
-        cov = triangularise(add(state.cov.with_columns(f.jacobian), f.noise), tolerances)
+        cov = triangularise(add(state.cov.with_columns(f.jacobian), f.noise), tolerances, held=held)
         return GaussianState(f.value, cov, None, solver)
     joint = condition(state.cov.coordinates(), f.jacobian, f.noise, tolerances)
     kernel = BackwardKernel(jnp.zeros_like(state.cov.weights), joint.gain, joint.rest)
     return GaussianState(f.value, joint.output, kernel, solver)
 
 
-def update(prior: Posterior, measurement: Measurement) -> tuple[Posterior, Float[Array, ""], Code]:
+def update(
+    prior: Posterior, measurement: Measurement, held: bool = False
+) -> tuple[Posterior, Float[Array, ""], Code]:
     """The update, the log-likelihood `log N(v; 0, S)` of the measurement, and a status:
 
         v = y - (H m- + d)      S = H P- H^T + R            K = P- H^T S^-1
@@ -108,9 +110,9 @@ def update(prior: Posterior, measurement: Measurement) -> tuple[Posterior, Float
     as `K Ls`, which takes the whitened innovation `Ls^-1 v`.
     """
     if _has_many_outputs(prior, measurement):
-        return _update_in_blocks(prior, measurement)
+        return _update_in_blocks(prior, measurement, held)
     v, H, R, _, rounding = _without_missing(measurement)
-    joint = condition_triangle(prior.cov, prior.cov.map(H).columns, R, rounding.variance)
+    joint = condition_triangle(prior.cov, prior.cov.map(H).columns, R, rounding.variance, held=held)
     S, gain, P = joint.output, joint.gain, joint.rest
     whitened = joint.whiten(v - matmul(H, prior.mean))
     log_likelihood = whitened_log_density(whitened, S, rounding.whitened(S))
@@ -146,7 +148,9 @@ def _has_many_outputs(prior: Posterior, measurement: Measurement) -> bool:
     return isinstance(measurement.noise, Diagonal) and len(measurement.innovation) > 2 * block
 
 
-def _update_in_blocks(prior: Posterior, measurement: Measurement) -> tuple[Posterior, Array, Code]:
+def _update_in_blocks(
+    prior: Posterior, measurement: Measurement, held: bool
+) -> tuple[Posterior, Array, Code]:
     block = max(_FEWEST_IN_BLOCK, len(prior.mean))
 
     def in_blocks(array: Array) -> Array:
@@ -154,7 +158,7 @@ def _update_in_blocks(prior: Posterior, measurement: Measurement) -> tuple[Poste
         return padded.reshape(-1, block, *array.shape[1:])
 
     def take(prior: Posterior, part: Measurement) -> tuple[Posterior, list]:
-        posterior, *outcome = update(prior, part)
+        posterior, *outcome = update(prior, part, held)
         return posterior, outcome
 
     posterior, (terms, statuses) = lax.scan(take, prior, jax.tree.map(in_blocks, measurement))

@@ -58,7 +58,7 @@ class Gated(Wrapper):
     method: Estimator
     level: Float[Array, ""]
 
-    has_state = takes_curved_spaces = True
+    has_state = keeps_out = takes_curved_spaces = True
 
     def __init__(self, method: Estimator, *, level: Any = 0.999) -> None:
         self.method = checked_steerable(method, "Gated's method")

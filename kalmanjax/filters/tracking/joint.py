@@ -28,7 +28,7 @@ class Joint(Tracker):
 
     method: Estimator
 
-    takes_curved_spaces = True
+    keeps_out = takes_curved_spaces = True
 
     def __init__(self, method: Estimator, track: Mapping[str, RandomWalk]) -> None:
         self.method = checked_estimator(method, "Joint's method")
@@ -72,7 +72,7 @@ class TwoStage(Joint):
         track: A `RandomWalk` for each bias in `model.params`.
     """
 
-    takes_curved_spaces = False
+    keeps_out = takes_curved_spaces = False
 
     def __init__(self, track: Mapping[str, RandomWalk]) -> None:
         super().__init__(EKF(), track)

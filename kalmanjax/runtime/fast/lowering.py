@@ -14,11 +14,13 @@ from ...linalg.arithmetic import exact_product_p
 from ...linalg.conditioning import condition_serially_p
 from ...linalg.triangle import orthogonalise_p
 from . import native
-from .programs import Mapped, Program, Sizes, rewrite, run_in_turn, run_vectorised
+from .programs import Mapped, Program, Sizes, rewrite, run_in_turn, run_vectorised, trace
 from .safety import Safety, has_large_factor, is_small, safety
 from .substitutes import for_kernel, spell_out
 
 _Function = Callable[..., list[Any]]
+# XLA fuses the routines of a smaller matrix with what surrounds them.
+_FEWEST_ENTRIES_FOR_A_CALL = 16
 
 
 def lower_ordinarily(context: Any, *operands: Any, **params: Any) -> Any:
@@ -35,12 +37,12 @@ def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
 def register_routines(is_enabled: Callable[[], bool]) -> None:
     """Gives `linalg`'s routines their machine code, for programs that run the ordinary way."""
 
-    def lower(primitive: Any, context: Any, *operands: Any) -> Any:
-        dtype = context.avals_out[0].dtype
-        alike = all(x.dtype == dtype and x.size for x in context.avals_in)
-        suits = alike and dtype in (jnp.float32, jnp.float64)
-        fast = native.IS_POSSIBLE and is_enabled() and _runs_here_on_one_device(context) and suits
-        function = getattr(native, primitive.name) if fast else primitive.impl
+    def lower(primitive: Any, context: Any, *operands: Any, **params: Any) -> Any:
+        function = primitive.impl
+        is_large = math.prod(context.avals_in[0].shape[-2:]) >= _FEWEST_ENTRIES_FOR_A_CALL
+        if is_large and is_enabled() and _runs_here_on_one_device(context):
+            program = trace(partial(primitive.bind, **params), context.avals_in)[0]
+            function = native.compiled(program, (), ((),) * len(operands)) or function
         return mlir.lower_fun(function)(context, *operands)
 
     for primitive in (condition_serially_p, exact_product_p, orthogonalise_p):
@@ -56,10 +58,10 @@ def _kernel(
         return in_turn
     if not (_runs_here_on_one_device(context) and any(map(_has_data, context.avals_in))):
         return None
-    if has_large_factor(program):  # A derivative may have one where the loop itself has none.
-        return None
     if (machine_code := native.compiled(program, sizes, mapped)) is not None:
         return machine_code
+    if has_large_factor(program):
+        return None
     program = rewrite(program, spell_out)
     if not is_small(program, math.prod(sizes)):
         return None

@@ -81,16 +81,26 @@ def _safety(equation: JaxprEqn) -> Safety:
 
 def is_small(program: Program, runs: int = 1) -> bool:
     """Whether the loops, or the program if it has none, work on arrays so small that it pays."""
-    found = list(equations(program))
-    lengths = (n for equation, _ in found for atom in equation.outvars for n in _shape(atom.aval))
-    if not all(isinstance(length, int) for length in lengths):
+    if not may_be_compiled(program, _LARGE_ARRAY) or has_large_factor(program):
         return False
-    if has_large_factor(program):
-        return False
-    repeated = [equation for equation, in_loop in found if in_loop] or [each for each, _ in found]
+    repeated = _repeated(program)
     # Random numbers are no faster one run at a time, and `vmap` draws a shared key's only once.
     draws = any(equation.primitive.name == "random_bits" for equation in repeated)
     return all(_work(equation) * (runs if draws else 1) <= _LARGE_ARRAY for equation in repeated)
+
+
+def may_be_compiled(program: Program, largest: int) -> bool:
+    """Whether its shapes are known, and its loops make no array of more entries than this."""
+    shapes = (_shape(atom.aval) for equation, _ in equations(program) for atom in equation.outvars)
+    if not all(isinstance(length, int) for shape in shapes for length in shape):
+        return False
+    plain = (each for each in _repeated(program) if each.primitive.name != "dot_general")
+    return all(_work(equation) <= largest for equation in plain)
+
+
+def _repeated(program: Program) -> list[JaxprEqn]:
+    found = list(equations(program))
+    return [equation for equation, in_loop in found if in_loop] or [each for each, _ in found]
 
 
 def has_large_factor(program: Program) -> bool:

@@ -32,8 +32,8 @@ _COMBINE = {
 _LARGE_MATRIX = 32
 _FACTORISATIONS = ("cholesky", "lu", "lu_pivots_to_permutation", "triangular_solve")
 # Primitives of JAX, lineax, equinox and this library that lower to a trace of their `impl`.
-_ROUTINES = ("condition_serially", "exact_product", "orthogonalise")
-OPAQUE = ("custom_linear_solve", "linear_solve", "maybe_set", "forward_jacobian", *_ROUTINES)
+ROUTINES = ("condition_serially", "exact_product", "orthogonalise")
+OPAQUE = ("custom_linear_solve", "linear_solve", "maybe_set", "forward_jacobian", *ROUTINES)
 
 # Stands for an equation and carries the program that replaces it.
 _substitute_p = Primitive("kernel_substitute")

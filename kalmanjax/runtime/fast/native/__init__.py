@@ -6,6 +6,5 @@ of a batch along the vector lanes, and `link` makes it a call that XLA can place
 ten times as long to compile such a graph, and repeats most of its work when it fuses it.
 """
 
-from .link import IS_POSSIBLE
-from .routines import condition_serially, exact_product, orthogonalise
+from .expand import LARGEST_ARRAY
 from .stages import compiled, without_jax

@@ -1,7 +1,7 @@
 """Scalar operations, simplified where an operand is a constant.
 
 A constant zero stays zero whatever it is multiplied or divided by, as in sparse algebra. A
-quotient by a constant becomes a product, as in XLA. No other rule changes more than a zero's sign.
+quotient by a constant becomes a product, and a product with a flag a choice, as in XLA. No other rule changes more than a zero's sign.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,7 +50,7 @@ def scalar(graph: Graph, name: str, operands: Sequence[Term], dtype: Any = None)
     if Node in map(type, operands):
         simple = _simplified(graph, name, operands, dtype)
     else:
-        simple = _folded(name, operands, dtype)
+        simple = folded(name, operands, dtype)
     return graph.node(name, operands, dtype) if simple is None else simple
 
 
@@ -101,7 +101,8 @@ def split_offset(place: Term) -> tuple[Term, int]:
     return place, 0
 
 
-def _folded(name: str, operands: Sequence[Term], dtype: np.dtype) -> Term | None:
+def folded(name: str, operands: Sequence[Term], dtype: np.dtype) -> Term | None:
+    """The result for constants, if NumPy's is sure to be XLA's."""
     x, is_real = operands[0], operands[0].dtype.kind == "f"
     if name in _ON_CONSTANTS:
         return _ON_CONSTANTS[name](*operands)
@@ -125,12 +126,13 @@ def _simplified(graph: Graph, name: str, operands: Sequence[Term], dtype: np.dty
             return x
         case "mul" | "div" if _is(last, 1):
             return x
+        case "mul" if dtype.kind == "f" and (flags := [y for y in operands if _is_flag(y)]):
+            other = last if flags[0] is x else x
+            return scalar(graph, "select_n", [flags[0].arguments[0], dtype.type(0), other])
         case "div" if _is(x, 0):
             return x
         case "div" if dtype.kind == "f" and type(last) is not Node:
             return scalar(graph, "mul", [x, 1 / last])
-        case "sub" if _is(x, 0):
-            return scalar(graph, "neg", [last])
         case "and" | "or" if dtype.kind == "b" and (_is(last, 1) or x is last):
             return x if name == "and" else last
         case "convert_element_type" if x.dtype == dtype:
@@ -142,6 +144,11 @@ def _simplified(graph: Graph, name: str, operands: Sequence[Term], dtype: np.dty
         case "lt" if _is_size(x) and (_is(last, 0) or _is_share_of(last, x)):
             return np.False_
     return None
+
+
+def _is_flag(term: Term) -> bool:
+    is_converted = type(term) is Node and term.name == "convert_element_type"
+    return is_converted and term.arguments[0].dtype == bool
 
 
 def _is_size(term: Term) -> bool:

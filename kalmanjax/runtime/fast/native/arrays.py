@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..substitutes import as_stack
+from . import loops
 from .algebra import combined, load, scalar
 from .graph import INDEX, KEY, Graph, Node, Term, storage
 from .instructions import OPERATIONS
+from .tables import Table, stored, table
 
 Entries = np.ndarray
-# Entries, or a term that stands for a whole array.
+# Entries, a `Table`, or a term that stands for a whole array.
 Value = Any
+
+# No more entries than this become scalars, where an operation has no loop.
+MOST_ENTRIES = 4096
 
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
 _REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
@@ -31,6 +36,8 @@ def entries(graph: Graph, value: Value) -> Entries:
     """The entries of a value."""
     if is_entries(value):
         return value
+    if isinstance(value, Table):
+        return as_entries(value.terms(), value.shape)
     if type(value) is Node and value.shape == ():
         return as_entries([value], ())
     size = int(np.prod(value.shape))
@@ -39,28 +46,33 @@ def entries(graph: Graph, value: Value) -> Entries:
 
 def whole(graph: Graph, value: Value, dtype: Any) -> Term:
     """One term for all of a value."""
-    if not is_entries(value):
+    if not (is_entries(value) or isinstance(value, Table)):
         return value
-    terms = list(value.flat)
-    if Node not in map(type, terms):
-        return np.array(terms, dtype).reshape(value.shape)
-    return graph.node("whole", terms, dtype, value.shape) if value.shape else terms[0]
+    return stored(table(graph, value, dtype))
 
 
-def each(graph: Graph, name: str, operands: Sequence[Entries], dtype: Any = None) -> Entries:
-    """A scalar operation on each entry."""
+def each(graph: Graph, name: str, operands: Sequence[Any], dtype: Any = None) -> Any:
+    """A scalar operation on each entry, of tables or of entries."""
+    if isinstance(operands[0], Table):
+        return loops.each(name, operands, dtype)
     if len({x.shape for x in operands}) > 1:
         operands = np.broadcast_arrays(*operands)
     rows = zip(*(x.flat for x in operands), strict=True)
     return as_entries([scalar(graph, name, row, dtype) for row in rows], operands[0].shape)
 
 
-def apply(graph: Graph, name: str, operands: list[Entries], like: Any, params: Any) -> Any:
-    """The entries of a primitive's result or results, or None if there is no rule for it."""
+def apply(graph: Graph, name: str, operands: list[Any], like: Any, params: Any) -> Any:
+    """A primitive's result or results, on tables or on entries, or None if it has no rule."""
+    is_large = bool(operands) and isinstance(operands[0], Table)
+    if name in _MOVES and is_large:
+        moved = _MOVES[name](*(x.ids for x in operands), **params)
+        return (
+            [*map(operands[0].having, moved)] if type(moved) is list else operands[0].having(moved)
+        )
     if name in _MOVES:
         return _MOVES[name](*operands, **params)
     if name == "iota":
-        return entries(graph, np.indices(like.shape, like.dtype)[params["dimension"]])
+        return np.indices(like.shape, like.dtype)[params["dimension"]]
     dtype = storage(like)
     if name == "add_any":
         name = "add"
@@ -74,6 +86,13 @@ def apply(graph: Graph, name: str, operands: list[Entries], like: Any, params: A
         operands = [_unless_lone_zero(graph, x) for x in operands]
     if name in OPERATIONS:
         return each(graph, name, operands, dtype)
+    if name in _REDUCTIONS and is_large and operands[0].size:
+        return loops.reduced(_REDUCTIONS[name], operands[0], params["axes"])
+    if is_large:
+        is_known = name in (*_REDUCTIONS, *_RUNNING, "dot_general", "random_wrap", "random_unwrap")
+        if not is_known or max(x.size for x in operands) > MOST_ENTRIES:
+            return None
+        operands = [entries(graph, x) for x in operands]
     if name in _REDUCTIONS:
         return _reduced(graph, _REDUCTIONS[name], operands[0], params["axes"], like)
     if name in _RUNNING:
@@ -87,11 +106,12 @@ def apply(graph: Graph, name: str, operands: list[Entries], like: Any, params: A
     return None
 
 
-def _unless_lone_zero(graph: Graph, x: Entries) -> Entries:
+def _unless_lone_zero(graph: Graph, x: Any) -> Any:
     """Hides the zero of `0 * x` from the rules, since its writer expects a NaN to pass."""
-    if x.ndim or type(x[()]) is Node or x[()] != 0 or x[()].dtype.kind != "f":
+    if x.ndim or type(term := entries(graph, x)[()]) is Node or term != 0 or term.dtype.kind != "f":
         return x
-    return as_entries([graph.node("neg", [-x[()]], x[()].dtype)], ())
+    hidden = graph.node("neg", [-term], term.dtype)
+    return table(graph, hidden, term.dtype) if isinstance(x, Table) else as_entries([hidden], ())
 
 
 def _reduced(graph: Graph, name: str, x: Entries, axes: tuple, like: Any) -> Entries | None:

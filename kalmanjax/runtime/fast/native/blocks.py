@@ -1,13 +1,17 @@
 """Loops, branches and whole arrays in the assembly."""
 
+import hashlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .graph import Unsuitable
 from .instructions import BOOL, INT64, Assembly, Register, constant, suffix, type_of
 
 _BYTE = np.dtype(np.uint8)
+# A constant passes through the assembly as text, and is never freed.
+_MOST_TABLE_BYTES = 2**24
 
 
 class Code(NamedTuple):
@@ -28,11 +32,25 @@ class Blocks(Assembly):
     def finished(self, scratch_bytes: int) -> Code:
         return Code("\n".join(self.lines), "\n".join(self.declarations), scratch_bytes)
 
-    def _new_labels(self, count: int) -> list[str]:
+    def index(self, value: int) -> Register:
+        return constant(value, INT64)
+
+    def table(self, values: np.ndarray) -> "Memory":
+        if values.nbytes > _MOST_TABLE_BYTES:
+            raise Unsuitable(f"a constant of shape {values.shape}")
+        content = values.tobytes()
+        name = "@table" + hashlib.sha256(content).hexdigest()[:16]
+        text = "\\" + content.hex("\\") if content else ""
+        self.declarations[f'{name} = private constant [{len(content)} x i8] c"{text}", align 8'] = (
+            None
+        )
+        return Memory(name, values.dtype)
+
+    def labels(self, count: int) -> list[str]:
         self._labels += count
         return [f"block{self._labels - i}" for i in range(count)]
 
-    def _go(self, label: str, condition: Register | None = None, otherwise: str = "") -> str:
+    def go(self, label: str, condition: Register | None = None, otherwise: str = "") -> str:
         """Ends the block with a jump, begins the block `label`, and returns the one that ended."""
         jump = f"label %{label}"
         jump = jump if condition is None else f"{condition}, {jump}, label %{otherwise}"
@@ -46,11 +64,11 @@ class Blocks(Assembly):
         test: Callable[[list[Register]], Register],
         step: Callable[[list[Register]], list[Register]],
     ) -> list[Register]:
-        head, body, end = self._new_labels(3)
-        lines, before = self.lines, self._go(head)
+        head, body, end = self.labels(3)
+        lines, before = self.lines, self.go(head)
         place = len(lines)
         now = [x._replace(text=self.new("")) for x in first]
-        self._go(body, test(now), end)
+        self.go(body, test(now), end)
         following = step(now)
         for i, (a, b) in enumerate(zip(first, following, strict=True)):
             lines[place + i] += f"phi {a.type} [{a.text}, %{before}], [{b.text}, %{self._block}]"
@@ -77,9 +95,9 @@ class Blocks(Assembly):
         self, condition: Register, old: list[Register], change: Callable[[], list[Register]]
     ) -> list[Register]:
         """`change()` if `condition` holds, and else `old`."""
-        taken, end = self._new_labels(2)
-        skipped = self._go(taken, condition, end)
-        new, done = change(), self._go(end)
+        taken, end = self.labels(2)
+        skipped = self.go(taken, condition, end)
+        new, done = change(), self.go(end)
         return [
             a._replace(text=self.new(f"phi {a.type} [{a.text}, %{skipped}], [{b.text}, %{done}]"))
             for a, b in zip(old, new, strict=True)
@@ -98,6 +116,18 @@ class Memory(NamedTuple):
     @property
     def stored(self) -> np.dtype:
         return _BYTE if self.dtype == BOOL else self.dtype
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one pointer serves all lanes."""
+        return self.start.lanes == 1
+
+    def shifted(self, code: Assembly, offset: Register) -> "Memory":
+        offset = code.apply("convert_element_type", offset, dtype=INT64)
+        return self._replace(start=code.apply("add", self.start, offset))
+
+    def pointer_at(self, code: Assembly, index: Register) -> str:
+        return self._address(code, index, 0)[0].removeprefix("ptr ")
 
     def load(self, code: Assembly, index: Register, offset: int = 0) -> Register:
         address, lanes, is_scattered = self._address(code, index, offset)
@@ -125,7 +155,7 @@ class Memory(NamedTuple):
         entry = f"[{self.lanes} x {kind}]"
         pointer = f"ptr {self.pointer}"
         steps = [(entry, constant(offset, INT64)), (entry, index), (entry, self.start)]
-        if self.lanes > 1 and index.lanes > 1:
+        if self.lanes > 1 and max(index.lanes, self.start.lanes) > 1:
             steps.append((kind, lane_numbers(self.lanes)))
         lanes = 1
         for unit, count in steps:

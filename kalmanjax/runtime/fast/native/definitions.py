@@ -14,18 +14,24 @@ from jax.extend.core import JaxprEqn
 
 from ....linalg.triangle import in_two_attempts
 from ..programs import Program, lowered, run_in_turn
-from ..substitutes import OPAQUE, factorisation
+from ..substitutes import OPAQUE, ROUTINES, factorisation
 
 
 def definition(equation: JaxprEqn) -> Program | None:
     """A program that does the work of this equation."""
     name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
     function = _DEFINITIONS.get(name) or factorisation(name, types, equation.params)
+    if name in ROUTINES and types[0].ndim > 2:
+        function = functools.partial(_one_by_one, equation.primitive)
     if function is None and name in OPAQUE:
         function = equation.primitive.impl
     if function is None:
         return None
     return lowered(jax.make_jaxpr(functools.partial(function, **equation.params))(*types))
+
+
+def _one_by_one(primitive: Any, *stacks: Array, **params: Any) -> list[Array]:
+    return lax.map(lambda operands: primitive.bind(*operands, **params), stacks)
 
 
 def _integer_pow(x: Array, *, y: int) -> Array:

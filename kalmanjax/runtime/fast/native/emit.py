@@ -1,28 +1,41 @@
 """Writes a function of the graph as LLVM's assembly, for every run of a batch."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..programs import Mapped, Sizes
+from . import functions, sweeps
 from .blocks import Blocks, Code, Memory, lane_numbers
 from .control import Branches, Loop
-from .graph import INDEX, Function, Node, Term, Unsuitable, identity
+from .copies import copy, move
+from .demand import all_nodes, wanted_entries
+from .graph import INDEX, Function, Node, Term
 from .instructions import BOOL, INT64, Assembly, Register, constant
 
 LANES = 8
 _ALIGNMENT = 64
-# A constant passes through the assembly as text, and is never freed.
-_MOST_TABLE_BYTES = 2**24
-_FIRST = constant(0, INDEX)
+_FIRST, _ALL = constant(0, INDEX), constant(True, BOOL)
+# Arrays past these sizes would crowd the cache if there were one for each of eight, or four, lanes.
+_MOST_FOR_LANES, _MOST_FOR_HALF = 300, 1500
+
+
+def lanes_for(function: Function, runs: int) -> int:
+    """How many of these runs to take side by side."""
+    looped = (x for x in all_nodes(function) if x.name in (*sweeps.SWEEPS, "routine"))
+    largest = max((math.prod(x.shape) for x in looped), default=0)
+    if runs < 3 or largest > _MOST_FOR_HALF:
+        return 1
+    return LANES if runs > LANES // 2 and largest <= _MOST_FOR_LANES else LANES // 2
 
 
 def emit(function: Function, sizes: Sizes, mapped: Mapped, lanes: int) -> Code:
     """The code for `function`, whose results have an axis for each of `sizes`."""
-    emitter = _Emitter(lanes)
+    emitter = _Emitter(lanes, wanted_entries(function))
     code, runs = emitter.code, math.prod(sizes)
 
     def number(value: int) -> Register:
@@ -50,13 +63,16 @@ def emit(function: Function, sizes: Sizes, mapped: Mapped, lanes: int) -> Code:
             source if node.shape else source.load(code, _FIRST)
             for node, source in zip(function.parameters, inputs, strict=True)
         ]
-        for value, output in zip(emitter.run(function, {}, arguments), outputs, strict=True):
+        results = emitter.run(function, {}, arguments)
+        for node, value, output in zip(function.results, results, outputs, strict=True):
             if isinstance(value, Register):
                 output.store(code, value, _FIRST)
+            elif value is not output:
+                copy(code, output, value, node.shape, _ALL)
         return []
 
     code.count(number(-(-runs // lanes)), [], take)
-    return code.finished(emitter.scratch_bytes)
+    return code.finished(emitter.space.size)
 
 
 def in_lanes(code: Assembly, block: Register, lanes: int, count: int) -> Register:
@@ -66,129 +82,266 @@ def in_lanes(code: Assembly, block: Register, lanes: int, count: int) -> Registe
     return code.apply("min", numbers, constant(count - 1, block.dtype))
 
 
+class _Space:
+    """The scratch space. An array that is no longer needed makes way for one of its size."""
+
+    def __init__(self) -> None:
+        self.size, self._free = 0, {}
+        self.taken: dict[str, tuple[int, int]] = {}  # By pointer: its start and its length.
+
+    def take(self, code: Assembly, length: int) -> str:
+        length += -length % _ALIGNMENT
+        if not self._free.get(length):
+            self._free[length], self.size = [self.size], self.size + length
+        start = self._free[length].pop()
+        pointer = code.new(f"getelementptr i8, ptr %scratch, i64 {start}")
+        self.taken[pointer] = start, length
+        return pointer
+
+    def release(self, pointer: str) -> None:
+        if pointer in self.taken:
+            start, length = self.taken.pop(pointer)
+            self._free[length].append(start)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Releases what is taken within it."""
+        before = set(self.taken)
+        yield
+        for pointer in [x for x in self.taken if x not in before]:
+            self.release(pointer)
+
+
 class _Emitter:
-    def __init__(self, lanes: int) -> None:
-        self.code, self.lanes, self.scratch_bytes = Blocks(), lanes, 0
+    def __init__(self, lanes: int, wanted: dict[Node, np.ndarray]) -> None:
+        self.code, self.lanes, self.space, self._wanted = Blocks(), lanes, _Space(), wanted
         self.destinations: dict[Node, Memory] = {}
-        self._tables: dict[Hashable, str] = {}
+        self._tables: dict[int, Memory] = {}
         # The lanes that have taken every enclosing branch. The others must not keep a loop going.
-        self._active = constant(True, BOOL)
+        self._active = _ALL
 
     def run(self, function: Function, outer: dict[Node, Any], arguments: Sequence[Any]) -> list:
         values = {node: outer[node] for node in function.captured}
         values.update(zip(function.parameters, arguments, strict=True))
+        hosts, guests, last_uses = sweeps.fused(function), {}, {}
         stacks = {
-            (node.arguments[0], node.details): self._array(node)
+            (node.arguments[0], node.details): node
             for node in function.steps
             if node.name == "result" and node.shape
         }
+        for node in function.steps:
+            host = hosts.get(node, node)
+            guests.setdefault(host, []).append(node)
+            for x in node.arguments:
+                if type(x) is Node and x.shape and x not in values and x not in hosts:
+                    last_uses[x] = max(last_uses.get(x, 0), host.order)
+        for x in function.results:
+            last_uses.pop(x if type(x) is Node else None, None)
+        ending: dict[int, list[Node]] = {}
+        for x, order in last_uses.items():
+            ending.setdefault(order, []).append(x)
 
-        def read(terms: Sequence[Term]) -> list[Any]:
-            return [values[x] if type(x) is Node else self._constant(x) for x in terms]
+        def read(term: Term) -> Any:
+            return values[term] if type(term) is Node else self._constant(term)
 
         for node in function.steps:
-            operands = read(node.arguments)
-            match node.name:
-                case "result":
-                    value = operands[0][node.details]
-                case "load":
-                    value = operands[0].load(self.code, operands[1], node.details)
-                case "whole":
-                    value = self._array(node)
-                    for i, entry in enumerate(operands):
-                        value.store(self.code, entry, _FIRST, i)
-                case "cond":
-                    value = self._cond(node.details, operands[0], values)
-                case "loop" if node.details.test is not None:
-                    value = self._while(node.details, operands, values)
-                case "loop":
-                    own = {i: stacks[node, i] for i in node.details.kept_stacks}
-                    value = self._scan(node.details, operands, values, own)
-                case _:
-                    value = self.code.apply(node.name, *operands, dtype=node.dtype)
-            values[node] = value
-        return read(function.results)
+            if node in hosts:
+                continue
+            if node.name in sweeps.SWEEPS or node.name == "routine":
+                values[node] = self._looped(guests[node], read)
+            else:
+                operands = [
+                    values[x] if type(x) is Node else self._constant(x) for x in node.arguments
+                ]
+                values[node] = self._step(node, operands, values, stacks)
+            for x in ending.get(node.order, ()):
+                self.space.release(values[x].pointer)
+        return list(map(read, function.results))
+
+    def _step(self, node: Node, operands: list, values: dict, stacks: dict) -> Any:
+        match node.name:
+            case "result":
+                return operands[0][node.details]
+            case "load":
+                return operands[0].load(self.code, operands[1], node.details)
+            case "whole":
+                return self._whole(node, operands)
+            case "window" | "patch":
+                return self._part(node, *operands)
+            case "cond":
+                return self._cond(node.details, operands[0], values)
+            case "loop" if node.details.test is not None:
+                return self._while(node.details, operands, values)
+            case "loop":
+                own = {i: self._array(stacks[node, i]) for i in node.details.kept_stacks}
+                return self._scan(node.details, operands, values, own)
+        return functions.apply(self.code, node.name, *operands, dtype=node.dtype)
 
     def _constant(self, value: Any) -> Register | Memory:
         if value.shape == ():
             return constant(value, value.dtype)
-        if (key := identity(value)) not in self._tables:
-            if value.nbytes > _MOST_TABLE_BYTES:
-                raise Unsuitable(f"a constant of shape {value.shape}")
-            name = self._tables[key] = f"@table{len(self._tables)}"
-            text = "\\" + value.tobytes().hex("\\") if value.size else ""
-            table = f'{name} = private constant [{value.nbytes} x i8] c"{text}", align 8'
-            self.code.declarations[table] = None
-        return Memory(self._tables[key], value.dtype)
+        if id(value) not in self._tables:
+            self._tables[id(value)] = self.code.table(value)
+        return self._tables[id(value)]
+
+    def _scratch(self, like: Any) -> Memory:
+        length = math.prod(like.shape) * like.dtype.itemsize * self.lanes
+        return Memory(self.space.take(self.code, length), like.dtype, lanes=self.lanes)
 
     def _array(self, node: Node) -> Memory:
         """Where to put an array: in a result's buffer if it is one."""
-        if node in self.destinations:
-            return self.destinations[node]
-        pointer = self.code.new(f"getelementptr i8, ptr %scratch, i64 {self.scratch_bytes}")
-        size = math.prod(node.shape) * node.dtype.itemsize * self.lanes
-        self.scratch_bytes += size + -size % _ALIGNMENT
-        return Memory(pointer, node.dtype, lanes=self.lanes)
+        return self.destinations.get(node) or self._scratch(node)
 
-    def _in_all_lanes(self, values: Sequence[Register]) -> list[Register]:
-        return [self.code.spread(x, self.lanes) for x in values]
+    def _looped(self, nodes: list[Node], read: Any) -> Memory:
+        node = nodes[-1]
+        result = self._array(node) if self.lanes == 1 else self._scratch(node)
+
+        def side_by_side(term: Term) -> Any:
+            value = read(term)
+            if isinstance(value, Register) or value.is_plain:
+                return value
+            copy(self.code, own := self._scratch(term), value, term.shape, _ALL)
+            return own
+
+        with self.space.scope():
+            if node.name == "routine":
+                given, (write, settings) = list(map(side_by_side, node.arguments)), node.details
+                write(self.code, given, result, settings, self._wanted[node])
+            else:
+                sweeps.sweep(self.code, nodes, side_by_side, result)
+        return result
+
+    def _whole(self, node: Node, operands: list) -> Memory:
+        result, layout, wanted = self._array(node), node.details, self._wanted[node]
+        constants = [self.code.table(layout.constants)] if layout.constants.size else []
+        for i, source in enumerate(operands + constants):
+            to = np.flatnonzero(is_own := wanted & (layout.sources == i))
+            if isinstance(source, Memory) and len(to) > 2:
+                origins = np.where(is_own, layout.positions, -1).reshape(node.shape)
+                move(self.code, self.lanes, result, source, origins)
+                continue
+            for place in to.tolist():
+                is_array = isinstance(source, Memory)
+                entry = (
+                    source.load(self.code, _FIRST, layout.positions[place]) if is_array else source
+                )
+                result.store(self.code, entry, _FIRST, place)
+        return result
+
+    def _part(self, node: Node, array: Memory, first: Register, patch: Any = None) -> Memory:
+        code, result, offsets = self.code, self._array(node), node.details.positions
+        if patch is None:
+            move(code, self.lanes, result, array.shifted(code, first), offsets)
+        else:
+            copy(code, result, array, node.shape, _ALL)
+            origins = np.full(offsets.max() + 1, -1)
+            origins[offsets] = np.arange(len(offsets))
+            move(code, self.lanes, result.shifted(code, first), patch, origins)
+        return result
+
+    def _slots(self, likes: Sequence[Term], first: Sequence[Any] | None = None) -> "_Slots":
+        arrays = {i: self._scratch(x) for i, x in enumerate(likes) if x.shape}
+        slots = _Slots(self, likes, arrays)
+        zeros = [None if x.shape else constant(0, x.dtype) for x in likes]
+        slots.first = slots.filled(zeros if first is None else first[: len(likes)], _ALL, [])
+        return slots
 
     def _scan(self, loop: Loop, operands: list, outer: dict, stacks: dict[int, Memory]) -> dict:
         code, carried, (body,) = self.code, len(loop.kept), loop.functions
         # The steps of a loop without a carry can fill the lanes, if no batch does.
-        fills_lanes = not carried and self.lanes == 1 and loop.length > 2
-        lanes, width = self.lanes, LANES if fills_lanes else 1
+        lanes = self.lanes
+        width = lanes_for(body, loop.length) if not carried and lanes == 1 else 1
+        slots = self._slots(body.parameters[1:], operands)
 
         def step(counter: Register, carry: list[Register]) -> list[Register]:
-            if fills_lanes:
+            if width > 1:
                 counter = in_lanes(code, counter, width, loop.length)
             elif loop.reverse:
                 counter = code.apply("sub", constant(loop.length - 1, INDEX), counter)
-            self.lanes = lanes * width
-            results = self.run(body, outer, [counter, *carry])
-            self.lanes, rest = lanes, iter(results[carried:])
-            for i, memory in stacks.items():
-                size = len(loop.stacks[i - len(loop.carry)])
-                row = code.apply("mul", counter, constant(size, INDEX))
-                for offset in range(size):
-                    memory.store(code, next(rest), row, offset)
-            return self._in_all_lanes(results[:carried])
+            with self.space.scope():
+                self.lanes = lanes * width
+                results = self.run(body, outer, [counter, *slots.values(carry)])
+                self.lanes, rest = lanes, iter(results[carried:])
+                for i, memory in stacks.items():
+                    terms = loop.stacks[i - len(loop.carry)]
+                    size = sum(math.prod(term.shape) for term in terms)
+                    row = code.apply("mul", counter, constant(size, INDEX))
+                    for offset, (term, value) in enumerate(zip(terms, rest, strict=False)):
+                        if term.shape:
+                            copy(code, memory.shifted(code, row), value, term.shape, _ALL)
+                        else:
+                            memory.store(code, value, row, offset)
+                return slots.filled(results[:carried], _ALL, carry)
 
-        steps = constant(-(-loop.length // width), INDEX)
-        last = code.count(steps, self._in_all_lanes(operands[:carried]), step)
-        return dict(zip(loop.kept, last, strict=True)) | stacks
+        last = code.count(constant(-(-loop.length // width), INDEX), slots.first, step)
+        return dict(zip(loop.kept, slots.values(last), strict=True)) | stacks
 
     def _for_lanes(
-        self, active: Register, function: Function, outer: dict, arguments: list, old: list
+        self, active: Register, function: Function, outer: dict, slots: "_Slots", old: list
     ) -> list[Register]:
         """The results of `function` in the active lanes, and `old` in the others."""
         before, self._active = self._active, active
-        new = self.run(function, outer, arguments)
-        self._active = before
-        if active.lanes == 1:
-            return self._in_all_lanes(new)
-        return [self.code.apply("select_n", active, *pair) for pair in zip(old, new, strict=True)]
+        with self.space.scope():
+            new = self.run(function, outer, slots.values(old) if function.parameters else [])
+            self._active = before
+            return slots.filled(new, active, old)
 
-    def _while(self, loop: Loop, operands: list, outer: dict) -> dict[int, Register]:
+    def _while(self, loop: Loop, operands: list, outer: dict) -> dict[int, Any]:
         active, (body, test) = self._active, loop.functions
+        slots = self._slots(body.parameters, operands)
 
         def goes_on(now: list[Register]) -> Register:
             nonlocal active
-            active = self.code.apply("and", self._active, self.run(test, outer, now)[0])
+            with self.space.scope():
+                (flag,) = self.run(test, outer, slots.values(now))
+            active = self.code.apply("and", self._active, flag)
             return self.code.any(active)
 
-        first = self._in_all_lanes(operands[: len(body.parameters)])
         last = self.code.repeat(
-            first, goes_on, lambda now: self._for_lanes(active, body, outer, now, now)
+            slots.first, goes_on, lambda now: self._for_lanes(active, body, outer, slots, now)
         )
-        return dict(zip(loop.kept, last, strict=True))
+        return dict(zip(loop.kept, slots.values(last), strict=True))
 
-    def _cond(self, cond: Branches, index: Register, outer: dict) -> dict[int, Register]:
+    def _cond(self, cond: Branches, index: Register, outer: dict) -> dict[int, Any]:
         code, branches = self.code, cond.functions
-        results = self._in_all_lanes([constant(0, x.dtype) for x in branches[0].results])
+        slots = self._slots(branches[0].results)
+        results = slots.first
         for i, branch in enumerate(branches):
             chosen = code.apply("eq", index, constant(i, index.dtype))
             active = code.apply("and", self._active, chosen)
-            take = functools.partial(self._for_lanes, active, branch, outer, [], results)
+            take = functools.partial(self._for_lanes, active, branch, outer, slots, results)
             results = code.when(code.any(active), results, take)
-        return dict(zip(cond.kept, results, strict=True))
+        return dict(zip(cond.kept, slots.values(results), strict=True))
+
+
+class _Slots:
+    """What a loop carries or a branch gives: scalars in registers, and arrays in their own space."""
+
+    first: list[Register]
+
+    def __init__(self, emitter: _Emitter, likes: Sequence[Term], arrays: dict[int, Memory]) -> None:
+        self._emitter, self._likes, self._arrays = emitter, likes, arrays
+
+    def values(self, scalars: Sequence[Register]) -> list[Any]:
+        rest = iter(scalars)
+        return [self._arrays.get(i) or next(rest) for i in range(len(self._likes))]
+
+    def filled(self, new: Sequence[Any], active: Register, old: list[Register]) -> list[Register]:
+        """Copy the arrays among `new` into the active lanes, and return the scalars."""
+        emitter, new = self._emitter, list(new)
+        code, moved = (
+            emitter.code,
+            [i for i, own in self._arrays.items() if new[i] not in (own, None)],
+        )
+        for i in moved:
+            if new[i] in self._arrays.values():  # It is about to be overwritten.
+                new[i], source = emitter._scratch(self._likes[i]), new[i]
+                copy(code, new[i], source, self._likes[i].shape, _ALL)
+        for i in moved:
+            copy(code, self._arrays[i], new[i], self._likes[i].shape, active)
+        scalars = [x for i, x in enumerate(new) if i not in self._arrays]
+        if active.lanes > 1:
+            return [
+                code.apply("select_n", active, *pair) for pair in zip(old, scalars, strict=True)
+            ]
+        return [code.spread(x, emitter.lanes) for x in scalars]

@@ -1,25 +1,32 @@
 """Runs a program on entries, through its calls, branches and loops, to build its graph."""
 
+import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
-from itertools import compress
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from ..programs import Program, equations, merge
+from ..programs import Program, equations
 from ..substitutes import OPAQUE
 from . import indexing
-from .algebra import combined, load, position
+from .algebra import combined, position
 from .arrays import Value, apply, as_entries, each, entries, is_entries, whole
 from .control import MOST_OPERATIONS, Branches, Loop, closed
 from .definitions import definition
-from .graph import INDEX, Function, Graph, Node, Term, Unsuitable, identity, storage
-from .instructions import OPERATIONS
+from .graph import INDEX, Function, Graph, Node, Term, Unsuitable, storage
+from .loops import is_worth_a_loop
+from .passing import Form
+from .routines import ROUTINES
+from .tables import PLACE, Table, stored, table
 
-# Larger arrays stay whole. Outside loops, so do shorter ones: they may be a series' rows.
-MOST_ENTRIES, _MOST_ENTRIES_OUTSIDE_LOOPS = 4096, 16
-_MOST_UNROLLED_STEPS = 32
+# Operations on larger arrays are left to XLA, which has threads for them.
+LARGEST_ARRAY, _LARGEST_FACTOR = 2**16, 2**23
+# Smaller arrays are entries, and so are slightly larger ones that no loop has made.
+_FEWEST_IN_MEMORY, _MOST_AS_ENTRIES = 20, 64
+_MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 
 _CALLS = ("closed_call", "custom_jvp_call", "eval_jaxpr", "jit", "remat2")
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
@@ -31,15 +38,8 @@ _UNCHANGED = ("copy", "random_clone", *_ANNOTATIONS, *_SHARDINGS)
 
 def expanded(program: Program) -> Function:
     """The program as a graph. An operation outside all loops may be left to XLA, as `foreign`."""
-    every = [each for each, _ in equations(program)]
-    repeated = [each for each, is_in_loop in equations(program) if is_in_loop]
-    arithmetic = _avals(
-        [each.outvars[0] for each in repeated or every if each.primitive.name in OPERATIONS]
-    )
     most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
-    if sum(like.size for like in arithmetic) > 2 * most:
-        raise Unsuitable("too many operations")
-    expander = _Expander(Graph(4 * most), bool(repeated))
+    expander = _Expander(Graph(4 * most), _rows(program))
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
@@ -50,7 +50,16 @@ def _is_implicit(program: Program) -> bool:
     return any(each.primitive.name == "custom_linear_solve" for each, _ in equations(program))
 
 
-def _is_small(like: Any, most: int = MOST_ENTRIES) -> bool:
+def _rows(program: Program) -> int | None:
+    """The length of the main loop. Arrays that long are a series, and are never taken apart."""
+    scans = [
+        e for e, is_inside in equations(program) if e.primitive.name == "scan" and not is_inside
+    ]
+    main = max(scans, key=lambda e: sum(1 for _ in equations(e.params["jaxpr"])), default=None)
+    return None if main is None or main.params["length"] <= 16 else main.params["length"]
+
+
+def _is_small(like: Any, most: int = LARGEST_ARRAY) -> bool:
     return like.size <= most and storage(like) is not None
 
 
@@ -58,21 +67,12 @@ def _avals(atoms: Sequence[Any]) -> list[Any]:
     return [atom.aval for atom in atoms]
 
 
-def _scalars(terms: Sequence[Term]) -> list[tuple]:
-    return [(term.dtype, ()) for term in terms]
-
-
-def _shaped(terms: Sequence[Term], likes: Sequence[Any]) -> list[Value]:
-    rest = iter(terms)
-    return [as_entries([next(rest) for _ in range(x.size)], x.shape) for x in likes]
-
-
 class _Expander:
-    def __init__(self, graph: Graph, has_loops: bool) -> None:
-        self.graph, self._has_loops, self._branches = graph, has_loops, 0
+    def __init__(self, graph: Graph, rows: int | None) -> None:
+        self.graph, self._rows, self._branches = graph, rows, 0
         self._definitions: dict[Hashable, Program | None] = {}
         # An outer loop runs its body again, in which an inner one need not start afresh.
-        self._varied: dict[int, list[bool]] = {}
+        self._forms: dict[int, list[Form]] = {}
         self.implicit_loops: list[range] = []  # The orders of their nodes.
 
     def run(self, program: Program, operands: Sequence[Value]) -> list[Value]:
@@ -113,11 +113,9 @@ class _Expander:
             return [np.array(next(i for i, p in branches if p is None or "cpu" in p), np.int32)]
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(equation, operands)
-        if name == "iota" and made[0].ndim == 1 and made[0].size > _MOST_UNROLLED_STEPS:
+        if name == "iota" and made[0].ndim == 1 and not self._fits(made[0]):
             return [self.graph.node("iota", [], made[0].dtype, made[0].shape)]
-        results = (self._defined if name in _HOLD_A_PROGRAM else self._on_entries)(
-            equation, operands
-        )
+        results = self._on_entries(equation, operands)
         if results is not None:
             return results
         if self.graph.depth or self._branches:
@@ -126,33 +124,49 @@ class _Expander:
         types = [(storage(like), like.shape) for like in made]
         return self.graph.several("foreign", equation, operands, types)
 
+    def _fits(self, like: Any) -> bool:
+        is_inside = self.graph.depth or self._branches
+        return _is_small(like) and (is_inside or self._rows not in like.shape)
+
     def _on_entries(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         name, params, graph = equation.primitive.name, equation.params, self.graph
         given, made = _avals(equation.invars), _avals(equation.outvars)
-        is_inside = graph.depth or self._branches or not self._has_loops
-        is_inside = is_inside or any(map(_has_computed_entries, operands))
-        most = MOST_ENTRIES if is_inside else _MOST_ENTRIES_OUTSIDE_LOOPS
-        if name in indexing.READS and (name != "slice" or not is_entries(operands[0])):
-            fits = storage(given[0]) is not None and all(
-                _is_small(x, most) for x in given[1:] + made
-            )
-            return [indexing.read(graph, name, operands, made[0], params)] if fits else None
-        is_constant = not any(type(x) is Node and x.shape for x in operands)
-        if not all(
-            _is_small(x, 256 if is_constant and not is_inside else most) for x in given + made
-        ):
-            return None
-        operands = [entries(graph, x) for x in operands]
-        if name == "scatter" and params["update_jaxpr"] is not None:
-            return None  # It comes from `x.at[i].apply(f)`.
-        if name in indexing.WRITES:
-            return [indexing.write(graph, name, operands, params)]
+        if name in indexing.READS and (name != "slice" or not self._fits(given[0])):
+            if storage(given[0]) is None or not all(map(self._fits, given[1:] + made)):
+                return None
+            result = indexing.read(graph, name, operands, made[0], params, self._fits(given[0]))
+            return None if result is None else [_settled(graph, result)]
+        fits = all(map(self._fits, given + made))
+        if name in _HOLD_A_PROGRAM and name in ROUTINES and given[0].ndim == 2:
+            fits = all(_is_small(like, _LARGEST_FACTOR) for like in given + made)
+        if name in _HOLD_A_PROGRAM and not (fits and name in ROUTINES):
+            return self._defined(equation, operands)
+        if not fits or (name == "scatter" and params["update_jaxpr"] is not None):
+            return None  # That scatter comes from `x.at[i].apply(f)`.
         if not any(like.size for like in made):
             return [as_entries([], like.shape) for like in made]
-        results = apply(graph, name, operands, made[0], params)
-        if results is not None:
-            return results if equation.primitive.multiple_results else [results]
-        return self._defined(equation, operands)
+        is_large = any(map(_is_in_memory, operands))
+        is_large |= max(like.size for like in given + made) > _MOST_AS_ENTRIES
+        if (
+            name in ROUTINES
+            and all(x.size for x in given)
+            and max(x.size for x in given) >= _FEWEST_IN_MEMORY
+        ):
+            tables = [
+                each(graph, "convert_element_type", [x], made[0].dtype)
+                for x in map(table, repeat(graph), operands, map(storage, given))
+            ]
+            if results := ROUTINES[name](*tables, dtype=made[0].dtype, **params):
+                pairs = zip(results, made, strict=True)
+                return [_settled(graph, x.having(x.ids.reshape(like.shape))) for x, like in pairs]
+        parts = self._tables(operands, given) if is_large else [entries(graph, x) for x in operands]
+        if name in indexing.WRITES:
+            results = indexing.write(graph, name, parts, params)
+        else:
+            results = apply(graph, name, parts, made[0], params)
+        if results is None:
+            return self._defined(equation, operands)
+        return [_settled(graph, x) for x in (results if type(results) is list else [results])]
 
     def _defined(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         name = equation.primitive.name
@@ -163,10 +177,14 @@ class _Expander:
         program = self._definitions[key]
         return None if program is None else self.run(program, operands)
 
-    def _flat(self, values: Sequence[Value], likes: Sequence[Any]) -> list[Term]:
+    def _tables(self, values: Sequence[Value], likes: Sequence[Any]) -> list[Table]:
         if not all(map(_is_small, likes)):
             raise Unsuitable(f"a loop or branch passes on {likes}")
-        return [term for value in values for term in entries(self.graph, value).flat]
+        return [table(self.graph, x, storage(like)) for x, like in zip(values, likes, strict=True)]
+
+    def _values(self, forms: Sequence[Form], terms: Sequence[Term]) -> list[Value]:
+        rest = iter(terms)
+        return [_settled(self.graph, form.value(rest)) for form in forms]
 
     def _cond(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         index, branches = entries(self.graph, operands[0])[()], equation.params["branches"]
@@ -174,12 +192,13 @@ class _Expander:
             return self.run(branches[int(index)], operands[1:])
         made, start = _avals(equation.outvars), self.graph.size
         self._branches += 1
-        ends = [self._flat(self.run(branch, operands[1:]), made) for branch in branches]
+        ends = [self._tables(self.run(branch, operands[1:]), made) for branch in branches]
         self._branches -= 1
-        differs = [len(set(map(identity, terms))) > 1 for terms in zip(*ends, strict=True)]
-        details = Branches(index, [list(compress(end, differs)) for end in ends], start)
-        results = self.graph.several("cond", details, [], _scalars(details.ends[0]))
-        return _shaped(merge(differs, results, ends[0]), made)
+        forms = [
+            Form(x[0], np.zeros(x[0].shape, bool)).allowing(x) for x in zip(*ends, strict=True)
+        ]
+        details = Branches(index, [_terms(forms, end) for end in ends], start)
+        return self._values(forms, self.graph.several("cond", details, [], _types(forms)))
 
     def _loop(
         self,
@@ -190,25 +209,27 @@ class _Expander:
         """The results of a loop. `step` gives the next carry, and the other details of `Loop`."""
         graph, likes = self.graph, _avals(equation.outvars)
         carried, stacked = likes[: len(start)], likes[len(start) :]
-        first = self._flat(start, carried)
+        first = self._tables(start, carried)
         # A constant is taken to stay so, until a step shows that it does not.
-        varies, found = None, [type(term) is Node for term in first]
-        found = list(map(max, found, self._varied.get(id(equation), found)))
+        # Counters and sums never do, and would cost every loop a second pass.
+        forms = [Form(x, (x.known == 0) | (x.ndim < 2)) for x in first]
+        for i, before in enumerate(self._forms.get(id(equation), ())):
+            forms[i] = Form(first[i], forms[i].varies | before.varies, before.order)
+        forms = [form.allowing([form.fixed]) for form in forms]
         graph.depth += 1
-        while found != varies:
-            varies = found
-            carry = [graph.placeholder(term.dtype) for term in compress(first, varies)]
-            given = merge(varies, carry, first)
-            following, details = step(_shaped(given, carried))
-            last = self._flat(following, carried)
-            changes = (identity(a) != identity(b) for a, b in zip(given, last, strict=True))
-            found = list(map(max, varies, changes))
+        while True:
+            carry = [graph.placeholder(*kind) for kind in _types(forms)]
+            following, details = step(self._values(forms, carry))
+            last, tried = self._tables(following, carried), forms
+            forms = [form.allowing([x]) for form, x in zip(tried, last, strict=True)]
+            if all(map(operator.is_, forms, tried)):
+                break
         graph.depth -= 1
-        self._varied[id(equation)] = found
-        loop = Loop(carry, list(compress(first, found)), list(compress(last, found)), **details)  # pyright: ignore[reportPossiblyUnboundVariable]
-        types = _scalars(loop.carry) + [(storage(like), like.shape) for like in stacked]
+        self._forms[id(equation)] = forms
+        loop = Loop(carry, _terms(forms, first), _terms(forms, last), **details)
+        types = _types(forms) + [(storage(like), like.shape) for like in stacked]
         results = graph.several("loop", loop, [], types)
-        return _shaped(merge(found, results, first), carried) + results[len(loop.carry) :]
+        return self._values(forms, results) + results[len(carry) :]
 
     def _while(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         params, graph = equation.params, self.graph
@@ -219,10 +240,10 @@ class _Expander:
             following = self.run(params["body_jaxpr"], [*operands[tests:constants], *now])
             if goes_on.ndim:
                 # A batch of loops, of which those that have ended wait for the rest.
-                following = [
-                    each(graph, "select_n", [goes_on.T, old.T, entries(graph, new).T]).T
-                    for old, new in zip(now, following, strict=True)
-                ]
+                likes = _avals(equation.outvars)
+                flags = table(graph, goes_on, bool).T
+                pairs = zip(self._tables(now, likes), self._tables(following, likes), strict=True)
+                following = [each(graph, "select_n", [flags, old.T, new.T]).T for old, new in pairs]
             return following, {"test": combined(graph, "or", list(goes_on.flat))}
 
         first, results = graph.size, self._loop(equation, operands[constants:], step)
@@ -237,7 +258,7 @@ class _Expander:
         fixed = sum(a.ndim == b.ndim for a, b in zip(given, program.in_avals, strict=True))
         carried = sum(a.ndim == b.ndim for a, b in zip(made, program.out_avals, strict=True))
         constants, start = operands[: fixed - carried], operands[fixed - carried : fixed]
-        if self._unrolls(equation, operands[fixed:]):
+        if self._unrolls(equation, start, operands[fixed:]):
             return self._unrolled(equation, constants, start, operands[fixed:])
         rows, row_types = self.wholes(operands[fixed:], given[fixed:]), program.in_avals[fixed:]
         if not all(map(_is_small, row_types)) or any(
@@ -248,24 +269,27 @@ class _Expander:
         def step(now: list[Value]) -> tuple[list[Value], dict[str, Any]]:
             counter = graph.placeholder(np.dtype(INDEX))
             row = [
-                load(graph, array, position(graph, counter, like.size, INDEX(i)))
-                for array, like in zip(rows, row_types, strict=True)
-                for i in range(like.size)
+                indexing.window(
+                    graph, array, position(graph, counter, x.size, INDEX(0)), _places(x)
+                )
+                for array, x in zip(rows, row_types, strict=True)
             ]
-            results = self.run(program, [*constants, *now, *_shaped(row, row_types)])
-            pairs = zip(results[carried:], program.out_avals[carried:], strict=True)
-            stacks = [self._flat([value], [like]) for value, like in pairs]
+            results = self.run(program, [*constants, *now, *row])
+            made = self._tables(results[carried:], program.out_avals[carried:])
+            stacks = [[stored(x)] if is_worth_a_loop(x.size, [x]) else x.terms() for x in made]
             order = {"length": length, "reverse": params["reverse"]}
             return results[:carried], {"counter": counter, "stacks": stacks, **order}
 
         return self._loop(equation, start, step)
 
-    def _unrolls(self, equation: JaxprEqn, scanned: list[Value]) -> bool:
+    def _unrolls(self, equation: JaxprEqn, start: list[Value], scanned: list[Value]) -> bool:
         """Whether this is a short loop that asks for it, or that indexes by its constants."""
         length, program = equation.params["length"], equation.params["jaxpr"]
         if not 0 < length <= _MOST_UNROLLED_STEPS or any(type(x) is Node for x in scanned):
             return False
-        if any(map(_has_computed_entries, scanned)):
+        if any(_computed(self.graph, x) for x in scanned):
+            return False
+        if sum(_computed(self.graph, x) for x in start) > _MOST_UNROLLED_ENTRIES:
             return False
         indexes = any(e.primitive.name.startswith("dynamic_") for e in program.jaxpr.eqns)
         is_asked = equation.params["unroll"] != 1
@@ -283,8 +307,37 @@ class _Expander:
         return carry + [np.stack([entries(self.graph, y) for y in ys]) for ys in columns]
 
 
-def _has_computed_entries(value: Value) -> bool:
-    return is_entries(value) and value.ndim > 0 and Node in map(type, value.flat)
+def _types(forms: Sequence[Form]) -> list[tuple]:
+    return [kind for form in forms for kind in form.types]
+
+
+def _terms(forms: Sequence[Form], values: Sequence[Table]) -> list[Term]:
+    return [term for form, x in zip(forms, values, strict=True) for term in form.terms(x)]
+
+
+def _places(like: Any) -> np.ndarray:
+    return np.arange(like.size).reshape(like.shape)
+
+
+def _is_in_memory(value: Value) -> bool:
+    return isinstance(value, Table) or (
+        type(value) is Node and math.prod(value.shape) >= _FEWEST_IN_MEMORY
+    )
+
+
+def _settled(graph: Graph, value: Value) -> Value:
+    """A small table as entries, on which operations are quicker to work out."""
+    if not isinstance(value, Table) or value.size > _MOST_AS_ENTRIES:
+        return value
+    is_small = value.size < _FEWEST_IN_MEMORY or (value.ids < PLACE).all()
+    return entries(graph, value) if is_small else value
+
+
+def _computed(graph: Graph, value: Value) -> int:
+    """How many entries are not constants."""
+    if type(value) is Node or isinstance(value, Table):
+        return int(np.sum(table(graph, value, value.dtype).known == 0))
+    return sum(type(term) is Node for term in value.flat) if is_entries(value) else 0
 
 
 def _keeps_all(like: Any, *, exponent_bits: int, mantissa_bits: int) -> bool:

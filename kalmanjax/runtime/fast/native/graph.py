@@ -1,5 +1,6 @@
 """A graph of pure operations, in which equal operations are one node."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ class Unsuitable(Exception):
     """The program is too large to gain, or has an operation without a scalar form."""
 
 
+@functools.lru_cache(maxsize=4096)
 def storage(like: Any) -> np.dtype | None:
     """The type of this array's entries in the graph, or None if it can have none."""
     dtype = like.dtype
@@ -31,7 +33,7 @@ def storage(like: Any) -> np.dtype | None:
 class Node:
     """A scalar or a whole array, made by the operation `name` with the settings `details`."""
 
-    __slots__ = ("arguments", "depth", "details", "dtype", "name", "order", "shape")
+    __slots__ = ("arguments", "depth", "details", "dtype", "known", "name", "order", "shape")
     name: str
     details: Any
     arguments: Sequence[Term]
@@ -39,6 +41,7 @@ class Node:
     shape: tuple[int, ...]
     depth: int  # How many of the enclosing loops it varies with.
     order: int  # Greater than that of its arguments.
+    known: np.ndarray | None  # For an array, the ids of its constant entries, as in a `Table`.
 
 
 def identity(term: Term) -> Hashable:
@@ -56,6 +59,10 @@ class Graph:
     def __init__(self, most_nodes: int) -> None:
         self.depth, self.size, self._most = 0, 0, most_nodes
         self._known: dict[Hashable, Node] = {}
+        # By order, and in the order of their first use. See `Table`.
+        self.nodes: list[Any] = [None]
+        self.constants: list[Any] = [0, -0.0, 1]
+        self.constant_ids: dict[Hashable, int] = {}
 
     def placeholder(self, dtype: Any, shape: tuple[int, ...] = ()) -> Node:
         return self._new("placeholder", None, (), dtype, shape, self.depth)
@@ -90,7 +97,8 @@ class Graph:
             raise Unsuitable("too many operations")
         node = Node()
         node.name, node.details, node.arguments, node.dtype, node.shape, node.depth = fields
-        node.order = self.size
+        node.order, node.known = self.size, None
+        self.nodes.append(node)
         return node
 
 

@@ -1,136 +1,216 @@
 """Reading and writing parts of an array, at positions that may be known only at run time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import lax
 
+from . import loops
 from .algebra import combined, load, position, scalar, split_offset
-from .arrays import Entries, Value, as_entries, entries, is_entries, whole
+from .arrays import MOST_ENTRIES, Value, as_entries, entries, is_entries
 from .graph import INDEX, Graph, Node, Term, storage
+from .tables import ZERO, Layout, Table, View, in_any_order, loop_order, places, stored, table
 
 READS = ("dynamic_slice", "gather", "slice")
 WRITES = ("dynamic_update_slice", "scatter", "scatter-add")
+# A smaller window is read entry by entry.
+_FEWEST_COPIED = 20
 
 
-class _Place(NamedTuple):
-    """A position in an array's memory, and whether the index that led to it was in range."""
+class _Windows(NamedTuple):
+    """Windows of one shape, each of which is moved inside the array if it juts out."""
 
-    position: Term
-    is_inside: Term
+    starts: dict[int, Table]  # For some of the array's axes, the index of each window.
+    sizes: Sequence[int]
+    axes: Sequence[int]  # Those of the result, or of the updates, that run along a window.
+    steps: Sequence[int] | None = None
 
+    @property
+    def are_fixed(self) -> bool:
+        return all(x.known.all() for x in self.starts.values())
 
-def _places(
-    graph: Graph,
-    shape: tuple[int, ...],
-    starts: dict[int, Term],
-    sizes: Sequence[int],
-    steps: Sequence[int] | None = None,
-) -> list[_Place]:
-    """The entries of a window, which is moved inside the array if it juts out."""
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    first, checks = INDEX(0), [np.True_]
-    for axis, start in starts.items():
-        number = start.dtype.type
-        last = number(min(shape[axis] - sizes[axis], np.iinfo(number).max))
-        held = scalar(graph, "min", [scalar(graph, "max", [start, number(0)]), last])
-        checks.append(scalar(graph, "eq", [held, start], bool))
-        index = scalar(graph, "convert_element_type", [held], INDEX)
-        first = position(graph, index, strides[axis], first)
-    is_inside, strides = combined(graph, "and", checks), np.multiply(strides, steps or 1)
-    return [
-        _Place(scalar(graph, "add", [first, INDEX(np.dot(index, strides))]), is_inside)
-        for index in np.ndindex(*sizes)
-    ]
+    def offsets(self, view: View) -> np.ndarray:
+        steps = np.multiply(view.strides, self.steps or 1).astype(int)
+        return View(view.offset, tuple(steps)).positions(self.sizes)
 
+    def fixed(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of all the entries, a window to a row, and which windows were in range."""
+        view, first, is_inside = View.dense(shape), np.zeros(1, int), np.ones(1, bool)
+        for axis, start in self.starts.items():
+            index = start.values().ravel().astype(np.int64)
+            held = np.clip(index, 0, shape[axis] - self.sizes[axis])
+            first, is_inside = first + held * view.strides[axis], is_inside & (held == index)
+        return first[:, None] + self.offsets(view).ravel(), is_inside
 
-def _windows(
-    graph: Graph,
-    shape: tuple[int, ...],
-    indices: Entries,
-    indexed: Sequence[int],
-    batched: dict[int, int],
-    sizes: Sequence[int],
-) -> Iterator[_Place]:
-    """The windows of a gather or scatter. `batched` pairs the array's axes with the indices'."""
-    for at in np.ndindex(indices.shape[:-1]):
-        starts = dict(zip(indexed, indices[at], strict=True))
-        starts |= {axis: INDEX(at[own]) for axis, own in batched.items()}
-        yield from _places(graph, shape, starts, sizes)
+    def moving(self, graph: Graph, shape: Sequence[int], view: View) -> list[tuple[Term, Term]]:
+        """For each window: where it starts, and whether it was in range."""
+        found = []
+        for starts in zip(*(x.terms() for x in self.starts.values()), strict=True):
+            first, checks = INDEX(0), [np.True_]
+            for axis, start in zip(self.starts, starts, strict=True):
+                number = start.dtype.type
+                last = number(min(shape[axis] - self.sizes[axis], np.iinfo(number).max))
+                held = scalar(graph, "min", [scalar(graph, "max", [start, number(0)]), last])
+                checks.append(scalar(graph, "eq", [held, start], bool))
+                index = scalar(graph, "convert_element_type", [held], INDEX)
+                first = position(graph, index, view.strides[axis], first)
+            found.append((first, combined(graph, "and", checks)))
+        return found
 
-
-def _windows_last(x: np.ndarray, window_axes: Sequence[int]) -> np.ndarray:
-    return np.moveaxis(x, window_axes, range(x.ndim - len(window_axes), x.ndim))
+    def last(self, x: np.ndarray) -> np.ndarray:
+        """The result or the updates, with the windows' own axes last."""
+        return np.moveaxis(x, self.axes, range(x.ndim - len(self.axes), x.ndim))
 
 
-def read(graph: Graph, name: str, operands: list[Value], like: Any, params: Any) -> Entries:
-    """One of `READS`. The array may be whole and of any size."""
-    source, indices = operands[0], [entries(graph, x) for x in operands[1:]]
-    result, fills = np.empty(like.shape, object), False
-    ordered = result
+def _indices(graph: Graph, value: Value) -> Table:
+    return table(graph, value, value.flat[0].dtype if is_entries(value) else value.dtype)
+
+
+def _listed(
+    graph: Graph, indices: Value, indexed: Sequence[int], batched: Sequence[int], own: Sequence[int]
+) -> dict[int, Table]:
+    """The starts of a gather or scatter. The array's `batched` axes go with the indices' `own`."""
+    listed, grid = _indices(graph, indices), np.indices(indices.shape[:-1], INDEX)
+    starts = {axis: listed[..., i] for i, axis in enumerate(indexed)}
+    return starts | {a: table(graph, grid[b], INDEX) for a, b in zip(batched, own, strict=True)}
+
+
+def _one(
+    graph: Graph, starts: Sequence[Value], shape: Sequence[int], steps: Any = None
+) -> _Windows:
+    return _Windows({i: _indices(graph, x) for i, x in enumerate(starts)}, shape, (), steps)
+
+
+def window(graph: Graph, array: Term, first: Term, offsets: np.ndarray) -> Value:
+    """The entries at these offsets from a position in an array."""
+    if offsets.size < _FEWEST_COPIED:
+        found = [scalar(graph, "add", [first, INDEX(offset)]) for offset in offsets.flat]
+        return as_entries([load(graph, array, place) for place in found], offsets.shape)
+    order = np.argsort(offsets, axis=None)
+    layout = Layout(np.zeros(0), offsets.ravel()[order], np.zeros(0))
+    node = graph.node("window", [array, first], array.dtype, (offsets.size,), layout)
+    return Table(
+        graph, places(node, node.shape)[np.argsort(order)].reshape(offsets.shape), node.dtype
+    )
+
+
+def read(
+    graph: Graph, name: str, operands: list[Value], like: Any, params: Any, has_table: bool
+) -> Value | None:
+    """One of `READS`. Without `has_table`, the array is whole and may be of any size."""
+    source, dtype, fills = operands[0], storage(like), False
+    if not like.size:
+        return as_entries([], like.shape)
     if name == "slice":
-        starts = dict(enumerate(map(INDEX, params["start_indices"])))
-        places = _places(graph, source.shape, starts, like.shape, params["strides"])
+        starts = [np.array(start, INDEX) for start in params["start_indices"]]
+        windows = _one(graph, starts, like.shape, params["strides"])
     elif name == "dynamic_slice":
-        places = _places(graph, source.shape, {i: x[()] for i, x in enumerate(indices)}, like.shape)
-    else:
-        numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
-        pairs = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
-        places = _windows(
-            graph, source.shape, indices[0], numbers.start_index_map, dict(pairs), sizes
-        )
-        ordered = _windows_last(result, numbers.offset_dims)
-        fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
-
-    def entry(place: _Place) -> Term:
-        if type(place.position) is not Node:
-            term = source.flat[place.position] if is_entries(source) else None
-            term = load(graph, source, place.position) if term is None else term
-        else:
-            if not memory:
-                memory.append(whole(graph, source, storage(like)))
-            term = load(graph, memory[0], place.position)
-        if not fills or place.is_inside is np.True_:
-            return term
-        return scalar(
-            graph, "select_n", [place.is_inside, term.dtype.type(params["fill_value"]), term]
-        )
-
-    memory: list[Term] = []
-    ordered[...] = as_entries([entry(place) for place in places], ordered.shape)
-    return result
-
-
-def write(graph: Graph, name: str, operands: list[Entries], params: Any) -> Entries:
-    """One of `WRITES`."""
-    target, drops = operands[0], False
-    if name == "dynamic_update_slice":
-        updates, starts = operands[1], {i: x[()] for i, x in enumerate(operands[2:])}
-        places = _places(graph, target.shape, starts, updates.shape)
+        windows = _one(graph, operands[1:], like.shape)
     else:
         numbers = params["dimension_numbers"]
-        updates = _windows_last(operands[2], numbers.update_window_dims)
-        lengths = iter(operands[2].shape[axis] for axis in numbers.update_window_dims)
+        batched = numbers.operand_batching_dims, numbers.start_indices_batching_dims
+        starts = _listed(graph, operands[1], numbers.start_index_map, *batched)
+        windows = _Windows(starts, params["slice_sizes"], numbers.offset_dims)
+        fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+    filling = table(graph, np.array(params["fill_value"] if fills else 0, dtype), dtype)
+    ids = np.empty(like.shape, np.int64)
+    ordered = windows.last(ids)
+    if windows.are_fixed and has_table:
+        positions, is_inside = windows.fixed(source.shape)
+        found = table(graph, source, dtype).ids.ravel()[positions]
+        ordered[...] = np.where(is_inside[:, None] | (not fills), found, filling.ids).reshape(
+            ordered.shape
+        )
+        return Table(graph, ids, dtype)
+    if like.size > MOST_ENTRIES * min(math.prod(windows.sizes), _FEWEST_COPIED):
+        return None
+    if has_table:
+        array, view = in_any_order(table(graph, source, dtype))
+    else:
+        array, view = source, View.dense(source.shape)
+    found, offsets = [], windows.offsets(view)
+    for first, is_inside in windows.moving(graph, source.shape, view):
+        part = table(graph, window(graph, array, first, offsets), dtype)
+        if fills and is_inside is not np.True_:
+            part = loops.each("select_n", [table(graph, is_inside, bool), filling, part])
+        found.append(part.ids)
+    ordered[...] = np.reshape(found, ordered.shape)
+    return Table(graph, ids, dtype)
+
+
+def write(graph: Graph, name: str, operands: list[Value], params: Any) -> Value | None:
+    """One of `WRITES`."""
+    target, drops = _indices(graph, operands[0]), False
+    updates = table(graph, operands[1 if name == "dynamic_update_slice" else 2], target.dtype)
+    if not updates.size:
+        return target
+    if name == "dynamic_update_slice":
+        windows = _one(graph, operands[2:], updates.shape)
+    else:
+        numbers = params["dimension_numbers"]
+        lengths = iter(updates.shape[axis] for axis in numbers.update_window_dims)
         single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
         sizes = [1 if axis in single else next(lengths) for axis in range(target.ndim)]
-        pairs = zip(
-            numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True
-        )
-        indexed = numbers.scatter_dims_to_operand_dims
-        places = _windows(graph, target.shape, operands[1], indexed, dict(pairs), sizes)
+        batched = numbers.operand_batching_dims, numbers.scatter_indices_batching_dims
+        starts = _listed(graph, operands[1], numbers.scatter_dims_to_operand_dims, *batched)
+        windows = _Windows(starts, sizes, numbers.update_window_dims)
         drops = params["mode"] != lax.GatherScatterMode.CLIP
-    result = target.flatten()
-    for (place, is_inside), update in zip(places, updates.flat, strict=True):
-        first, offset = split_offset(place)
-        for i in range(offset, len(result)) if type(place) is Node else [int(place)]:
-            hit = scalar(graph, "eq", [first, INDEX(i - offset)], bool)
-            hit = scalar(graph, "and", [hit, is_inside]) if drops else hit
-            new = scalar(graph, "add", [result[i], update]) if name == "scatter-add" else update
-            if _may_be(first, i - offset):
-                result[i] = scalar(graph, "select_n", [hit, result[i], new])
+    updates = updates.having(windows.last(updates.ids).reshape(-1, math.prod(windows.sizes)))
+    if windows.are_fixed:
+        positions, is_inside = windows.fixed(target.shape)
+        kept = is_inside | (not drops)
+        return _placed(
+            target, positions[kept].ravel(), updates.ids[kept].ravel(), name == "scatter-add"
+        )
+    if name == "dynamic_update_slice" and loops.is_worth_a_loop(target.size, [target]):
+        return _patched(target, windows, updates)
+    if target.size > MOST_ENTRIES:
+        return None
+    result, view = entries(graph, target).flatten(), View.dense(target.shape)
+    for (start, is_inside), row in zip(
+        windows.moving(graph, target.shape, view), entries(graph, updates), strict=True
+    ):
+        for along, update in zip(windows.offsets(view).flat, row, strict=True):
+            place = scalar(graph, "add", [start, INDEX(along)])
+            first, offset = split_offset(place)
+            for i in range(offset, len(result)) if type(place) is Node else [int(place)]:
+                if _may_be(first, i - offset):
+                    hit = scalar(graph, "eq", [first, INDEX(i - offset)], bool)
+                    hit = scalar(graph, "and", [hit, is_inside]) if drops else hit
+                    new = (
+                        scalar(graph, "add", [result[i], update])
+                        if name == "scatter-add"
+                        else update
+                    )
+                    result[i] = scalar(graph, "select_n", [hit, result[i], new])
     return result.reshape(target.shape)
+
+
+def _placed(target: Table, positions: np.ndarray, updates: np.ndarray, adds: bool) -> Table:
+    if not adds:
+        ids = target.ids.flatten()
+        ids[positions] = updates
+        return target.having(ids.reshape(target.shape))
+    while len(positions):
+        # Each round takes one of the updates of every position.
+        ids, (own, first) = np.full(target.size, ZERO), np.unique(positions, return_index=True)
+        ids[own] = updates[first]
+        target = loops.each("add", [target, target.having(ids.reshape(target.shape))])
+        positions, updates = np.delete(positions, first), np.delete(updates, first)
+    return target
+
+
+def _patched(target: Table, windows: _Windows, updates: Table) -> Table:
+    """A copy of `target` with one window overwritten."""
+    graph, order = target.graph, loop_order([target])
+    old, back = target.having(target.ids.transpose(order)), np.argsort(order)
+    view = View(0, tuple(np.array(View.dense(old.shape).strides)[back].tolist()))
+    ((first, _),) = windows.moving(graph, target.shape, view)
+    layout = Layout(np.zeros(0), windows.offsets(view).ravel(), np.zeros(0))
+    node = graph.node("patch", [stored(old), first, stored(updates)], old.dtype, old.shape, layout)
+    return target.having(places(node, node.shape).transpose(back))
 
 
 def _may_be(term: Term, value: int) -> bool:

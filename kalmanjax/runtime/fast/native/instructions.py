@@ -1,6 +1,7 @@
 """Scalar operations as LLVM's instructions, on one value or on one for each vector lane."""
 
 import struct
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,9 +91,11 @@ class Assembly:
         return name
 
     def spread(self, x: Register, lanes: int) -> Register:
-        """`x` in every lane."""
+        """`x` repeated to fill these lanes."""
         if x.lanes == lanes:
             return x
+        if x.lanes > 1:
+            return self.shuffled(x, [*range(x.lanes)] * (lanes // x.lanes))
         if not x.text.startswith("%"):
             return Register(f"splat ({x})", x.dtype, lanes)
         vector = type_of(x.dtype, lanes)
@@ -100,6 +103,13 @@ class Assembly:
         order = f"<{lanes} x i32> zeroinitializer"
         text = self.new(f"shufflevector {vector} {first}, {vector} poison, {order}")
         return Register(text, x.dtype, lanes)
+
+    def shuffled(self, x: Register, lanes: Iterable[int], y: Register | None = None) -> Register:
+        """These lanes of a vector, after which those of `y` count on."""
+        order = [f"i32 {lane}" for lane in lanes]
+        text = f"shufflevector {x}, {y or f'{x.type} poison'}, <{len(order)} x i32> <{', '.join(order)}>"
+        text = text if len(order) > 1 else f"extractelement {x}, {order[0]}"
+        return Register(self.new(text), x.dtype, len(order))
 
     def call(self, function: str, result: str, *arguments: str, flags: str = "") -> str:
         """Calls a function. Each argument is a type and a value."""

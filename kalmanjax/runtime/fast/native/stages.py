@@ -16,12 +16,12 @@ from jax import lax
 
 from ..programs import Mapped, Program, Sizes, batched, lowered, side_by_side
 from . import link
-from .emit import LANES, emit
+from .emit import emit, lanes_for
 from .expand import expanded
 from .graph import KEY, Function, Node, Term
 
-# With fewer runs, or more working memory for all the lanes, runs go one after another.
-_FEWEST_RUNS_FOR_LANES, _MOST_BYTES_FOR_LANES = 3, 2**28
+# With more working memory for all the lanes, runs go one after another.
+_MOST_BYTES_FOR_LANES = 2**28
 
 _LEFT_TO_XLA = ("foreign", "iota")
 _log = logging.getLogger("kalmanjax")
@@ -122,10 +122,8 @@ def _stages(main: Function, sizes: Sizes, flags: dict[Node, Any]) -> list[_Stage
 
 
 def _native(function: Function, sizes: Sizes, mapped: Mapped) -> Callable[..., Sequence[Any]]:
-    code = None
-    if math.prod(sizes) >= _FEWEST_RUNS_FOR_LANES:
-        code = emit(function, sizes, mapped, LANES)
-    if code is None or code.scratch_bytes > _MOST_BYTES_FOR_LANES:
+    code = emit(function, sizes, mapped, lanes := lanes_for(function, math.prod(sizes)))
+    if lanes > 1 and code.scratch_bytes > _MOST_BYTES_FOR_LANES:
         code = emit(function, sizes, mapped, 1)
     types = [
         jax.ShapeDtypeStruct((*sizes, *x.shape, 2), np.uint32)

@@ -1,5 +1,21 @@
-"""The costly routines of `linalg` as vectorised loops, for matrices too large to write out."""
+"""Matrix algebra as vectorised loops, which take as long to compile at any size.
+
+Each function takes tables and gives tables, or None where written-out scalars would be better.
+The tests hold them equal to the definitions in `linalg`.
+"""
 
 from .gram_schmidt import orthogonalise
-from .rows import exact_product
+from .product import dot_general, exact_product
 from .serial import condition_serially
+from .substitution import triangular_solve
+
+ROUTINES = {
+    function.__name__: function
+    for function in (
+        condition_serially,
+        dot_general,
+        exact_product,
+        orthogonalise,
+        triangular_solve,
+    )
+}

@@ -1,164 +1,123 @@
-"""`linalg`'s Gram-Schmidt in vector instructions. The tests hold the two equal."""
+"""`linalg`'s Gram-Schmidt, with the variables along the vectors, so that no sum runs across one."""
 
-import math
-from collections.abc import Callable
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..... import tolerances as tol
-from .. import link
-from ..blocks import Memory
-from ..instructions import BOOL, Register, constant
-from .rows import Rows, as_register
+from ..blocks import Blocks, Memory
+from ..instructions import BOOL
+from ..language import Number, Routine
+from ..tables import ZERO, Table, stored
+from . import common
+from .common import inherited_tolerance, padded, reciprocal, starts_of, without_rounding
 
-# Rows are finished in blocks of about this size, which stay in the fastest cache.
-_CACHED_ENTRIES = 3000
+# Two sums run side by side, since each term waits for the one before.
+_SUMS = 2
 
 
-def orthogonalise(columns: Array, tolerances: Array, weights: Array, *slack: Array) -> list[Array]:
+def orthogonalise(
+    columns: Table, tolerances: Table, weights: Table, *_: Table, **__: Any
+) -> list[Table] | None:
     """As `in_two_attempts` in `linalg`."""
-    *batch, size, count = columns.shape
-    code, dtype = Rows(columns, count), columns.dtype
-    chunks, lanes, block = code.chunks, code.lanes, max(8, _CACHED_ENTRIES // code.width)
-    weighted = Memory("%scratch", dtype, lanes=lanes)
-    raised = Memory("%scratch", dtype, as_register(code.width))
-    of_spread, of_entry = tol.CANCELLED_SPREAD(columns), tol.CANCELLED_ENTRY(columns)
-    zero, one = code.number(0), code.number(1)
+    if columns.ndim > 2 or len(columns.ids) < common.FEWEST_VARIABLES:
+        return None
+    size, count = columns.shape
+    front, back = padded(size) - size, -count % _SUMS
+    given = [
+        np.pad(columns.ids.T, [(0, back), (front, 0)], constant_values=ZERO),
+        np.pad(tolerances.ids, (front, 0), constant_values=ZERO),
+        np.pad(weights.ids, (0, back), constant_values=ZERO),
+    ]
+    arguments = [stored(columns.having(ids)) for ids in given]
+    settings = count + back, common.ends_of(columns)
+    node, parts = common.called(columns, _write, settings, arguments, *_shapes(size, count + back))
+    lower = common.unit_lower(columns, node, parts[0][front:, front:].T)
+    pivots, rows = columns.having(parts[1][front:]), columns.having(parts[2][:count, front:].T)
+    return [lower, pivots, common.zeros(columns, size, size), rows]
 
-    def matrix(run: Register) -> None:
-        given, rows = (
-            Memory(x, dtype, code.at(run, size * chunks), lanes) for x in ("%in0", "%out2")
-        )
-        variances = Memory("%in1", dtype, code.at(run, chunks), lanes)
-        given_tolerances = Memory("%in2", dtype, code.at(run, size))
-        lower = Memory("%out0", dtype, code.at(run, size * size))
-        pivots = Memory("%out1", dtype, code.at(run, size))
 
-        def row(i: Register, chunk: Register) -> Register:
-            return rows.load(code, code.at(i, chunks, chunk))
+def _shapes(size: int, count: int) -> list[tuple[int, ...]]:
+    width = padded(size)
+    return [(width, width), (width,), (count, width), *[(width,)] * 4]
 
-        def original(i: Register, chunk: Register) -> Register:
-            return given.load(code, code.at(i, chunks, chunk))
 
-        def variance_of(i: Register) -> Register:
-            def sizes(chunk: Register) -> Register:
-                weights = code.apply("abs", variances.load(code, chunk))
-                return code.apply("mul", original(i, chunk), weights)
+def _write(
+    caller: Blocks, given: list[Memory], result: Memory, settings: tuple, _: np.ndarray
+) -> None:
+    """Each panel of variables is finished in turn, and stays in the cache meanwhile."""
+    (count, ends), code, dtype = settings, Routine(caller, result.lanes), result.dtype
+    size, width, panel = len(ends), padded(len(ends)), common.panel_width(code.lanes)
+    original, tolerances, weights = map(code.array, given)
+    lower, pivots, rows, scales, variances, raised, cross = (
+        code.array(result, start) for start in starts_of(*_shapes(size, count))[:-1]
+    )
+    front = width - size
+    # Noise adds a diagonal, so the early rows end in zeros.
+    reach = code.array(np.array([0] * front + list(ends), np.int64))
+    # Watching for rounding errors is slow. So only a second attempt does, in the lanes that need it.
+    is_careful = code.variable(False, BOOL)
 
-            return code.inner(chunks, lambda chunk: original(i, chunk), sizes)
+    def has_cancelled(j: Number) -> Number:
+        """As in `linalg`, for a finished row."""
+        weight, survives = abs(cross[j]), code.variable(False, BOOL)
+        is_small = weight < variances[j] * tol.CANCELLED_SPREAD(result) ** 2
+        with code.if_any(is_small):
+            for c in code.loop(0, count):
+                terms = code.variable(abs(original[c * width + j]), dtype)
+                for i in code.loop(front, j):
+                    terms.now += abs(lower[i * width + j] * rows[c * width + i])
+                is_large = abs(rows[c * width + j]) > terms.now * tol.CANCELLED_ENTRY(result)
+                survives.now |= is_large & ~weights[c].equals(0)
+        return is_careful.now & ((weight < raised[j]) | (is_small & ~survives.now))
 
-        def has_cancelled(j: Register, weight: Register) -> Register:
-            """As in `linalg`, for a finished row."""
+    def eliminate(first: Number, j: Number, slope: Number, careful: bool) -> Number:
+        """Take the row before `j` out of the panel, and return its covariances with row `j`."""
+        totals = [code.variable(0, dtype, panel) for _ in range(1 if careful else _SUMS)]
+        own, last = (rows + first).wide(panel), rows + (j - 1).at_least(front)
+        share = is_careful.now.choose(code.number(tol.ROUNDING(result), dtype), 0)
+        for start in code.loop(0, reach[j], len(totals)):
+            for offset, total in enumerate(totals):
+                c = (start + offset) * width
+                new = (old := own[c]) - slope * last[c]
+                own[c] = new = without_rounding(new, abs(old), share) if careful else new
+                total.now += new * ((rows + j)[c].spread(panel) * weights[start + offset])
+        return sum((total.now for total in totals[1:]), totals[0].now)
 
-            def slope(i: Register) -> Register:
-                return lower.load(code, code.at(j, size, i))
-
-            def survives(chunk: Register, found: Register) -> list[Register]:
-                def add(i: Register, total: Register) -> list[Register]:
-                    term = code.apply("abs", code.apply("mul", slope(i), row(i, chunk)))
-                    return [code.apply("add", total, term)]
-
-                (terms,) = code.loop(j, add, code.apply("abs", original(j, chunk)))
-                least = code.apply("mul", terms, code.number(of_entry))
-                is_large = code.apply("gt", code.apply("abs", row(j, chunk)), least)
-                counts = code.apply("ne", variances.load(code, chunk), zero)
-                return [code.apply("or", found, code.any(code.apply("and", is_large, counts)))]
-
-            def inherit(i: Register, tolerance: Register) -> list[Register]:
-                return [code.inherited_tolerance(tolerance, slope(i), raised.load(code, i))]
-
-            (tolerance,) = code.loop(j, inherit, given_tolerances.load(code, j))
-            raised.store(code, tolerance, j)
-            weight = code.apply("abs", weight)
-            least = code.apply("mul", variance_of(j), code.number(of_spread**2))
-            (is_real,) = code.when(
-                code.apply("lt", weight, least),
-                [constant(True, BOOL)],
-                lambda: code.loop(chunks, survives, constant(False, BOOL)),
+    def finish(first: Number) -> None:
+        variance = code.variable(0, dtype, panel)
+        for c in code.loop(0, count):
+            rows.wide(panel)[c * width + first] = row = original.wide(panel)[c * width + first]
+            variance.now += row * (row * abs(weights[c]))
+        variances.wide(panel)[first] = variance.now
+        raised.wide(panel)[first] = tolerances.wide(panel)[first]
+        slope, total = (code.variable(0, dtype, panel) for _ in range(2))
+        for j in code.loop(front, first + panel):
+            with code.if_any(is_careful.now):
+                total.now = eliminate(first, j, slope.now, careful=True)
+            with code.if_any(~Number(code, code.any(is_careful.now.register))):
+                total.now = eliminate(first, j, slope.now, careful=False)
+            with code.if_any(j >= first):
+                cross.wide(panel)[first] = total.now
+                with code.if_any(is_careful.now):
+                    cross[j] = has_cancelled(j).choose(0, cross[j])
+                pivots[j], scales[j] = cross[j], reciprocal(cross[j])
+            place = (code.counting(panel) + first).astype(dtype)
+            slope.now = (place > j.astype(dtype)).choose(total.now * scales[j], 0)
+            lower.wide(panel)[j * width + first] = place.equals(j.astype(dtype)).choose(
+                1, slope.now
             )
-            return code.apply("or", code.apply("lt", weight, tolerance), code.apply("not", is_real))
+            with code.if_any(is_careful.now):
+                own = raised.wide(panel)
+                own[first] = inherited_tolerance(own[first], slope.now, raised[j])
+        for j in code.loop(first + panel, width):
+            lower.wide(panel)[j * width + first] = 0
 
-        def eliminate(
-            j: Register, first: Register, end: Register, before: Register, careful: bool
-        ) -> list[Register]:
-            """Takes row `j - 1` out of a block's later rows, and regresses them on row `j`.
-
-            Noise adds a diagonal, so a row often ends in zeros. Returns how many chunks come
-            before those, as `before` does for the row before.
-            """
-            last = code.apply("max", code.at(j, 1, -1), as_register(0))
-
-            def projected(i: Register) -> Callable[[Register], Register]:
-                slope = code.apply("neg", lower.load(code, code.at(i, size, last)))
-                slope = code.apply("select_n", code.apply("eq", j, last), slope, zero)
-
-                def subtract(chunk: Register) -> Register:
-                    old = row(i, chunk)
-                    new = code.add_product(old, slope, row(last, chunk))
-                    new = code.without_rounding(new, code.apply("abs", old)) if careful else new
-                    rows.store(code, new, code.at(i, chunks, chunk))
-                    return new
-
-                return subtract
-
-            def weigh(chunk: Register) -> Register:
-                x = row(j, chunk)
-                weighted.store(code, code.apply("mul", x, variances.load(code, chunk)), chunk)
-                return x
-
-            subtract, is_open = projected(j), code.apply("ge", j, first)
-            code.loop(
-                code.apply("select_n", is_open, as_register(0), before),
-                lambda c: subtract(c) and [],
-            )
-            own = code.nonzero_span(chunks, weigh)[1]
-            used = code.apply("max", own, before)
-
-            def with_pivot(read: Callable[[Register], Register]) -> Register:
-                return code.inner(used, read, lambda chunk: weighted.load(code, chunk))
-
-            weight = with_pivot(lambda chunk: row(j, chunk))
-            if careful:
-                weight = code.apply("select_n", has_cancelled(j, weight), weight, zero)
-            scale, below = code.reciprocal(weight), code.apply("max", code.at(j, 1, 1), first)
-            pivots.store(code, weight, j)
-
-            def regress(offset: Register) -> None:
-                i = code.at(offset, 1, below)
-                slope = code.apply("mul", with_pivot(projected(i)), scale)
-                lower.store(code, slope, code.at(i, size, j))
-
-            code.loop(code.apply("sub", end, below), regress)
-            return [own]
-
-        def attempt(careful: bool) -> list[Register]:
-            def finish(number: Register) -> None:
-                first = code.at(number, block)
-                end = code.apply("min", code.at(first, 1, block), as_register(size))
-                code.loop(
-                    end, lambda j, used: eliminate(j, first, end, used, careful), as_register(0)
-                )
-
-            code.loop(size * chunks, lambda i: rows.store(code, given.load(code, i), i))
-            return code.loop(-(-size // block), finish)
-
-        def is_doubtful(i: Register, found: Register) -> list[Register]:
-            least = code.apply("mul", variance_of(i), code.number(of_entry))
-            least = code.apply("max", least, given_tolerances.load(code, i))
-            return [code.apply("or", found, code.apply("lt", pivots.load(code, i), least))]
-
-        code.loop(size * size, lambda i: lower.store(code, zero, i))
-        code.loop(size, lambda i: lower.store(code, one, code.at(i, size + 1)))
-        attempt(careful=False)
-        (again,) = code.loop(size, is_doubtful, constant(False, BOOL))
-        code.when(again, [], lambda: attempt(careful=True))
-
-    code.loop(math.prod(batch), matrix)
-    shapes = [(size, size), (size,), (size, code.width)]
-    types = [jax.ShapeDtypeStruct((*batch, *shape), dtype) for shape in shapes]
-    run = link.call(code.finished((code.width + size) * np.dtype(dtype).itemsize), 3, types)
-    lower, pivots, rows = run(code.padded(columns), code.padded(weights), tolerances)
-    return [lower, pivots, jnp.zeros_like(lower), rows[..., :count]]
+    for attempt in code.loop(0, 2):
+        with code.if_any(attempt.equals(0) | is_careful.now):
+            for first in code.loop(front - front % panel, width, panel):
+                finish(first)
+            for j in code.loop(front, width):
+                least = variances[j] * tol.CANCELLED_ENTRY(result) + tolerances[j]
+                is_careful.now |= pivots[j] < least
+    code.done()

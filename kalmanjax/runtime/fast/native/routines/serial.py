@@ -1,141 +1,116 @@
-"""Bierman's update, with the variables along the lanes."""
+"""Bierman's update, with the variables along the vectors."""
 
-import math
-from collections.abc import Callable
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .. import link
-from ..blocks import Memory
-from ..instructions import Register
-from .rows import Rows, as_register
-
-_LANES = 8
+from ..blocks import Blocks, Memory
+from ..language import Routine
+from ..tables import ZERO, Table, stored
+from . import common
+from .common import inherited_tolerance, is_zero, padded, reciprocal, starts_of, without_rounding
 
 
 def condition_serially(
-    jacobian: Array, noise: Array, tolerances: Array, columns: Array, weights: Array, *slack: Array
-) -> list[Array]:
+    jacobian: Table,
+    noise: Table,
+    tolerances: Table,
+    columns: Table,
+    weights: Table,
+    *_: Table,
+    **__: Any,
+) -> list[Table] | None:
     """As in `linalg`."""
-    *batch, outputs, size = jacobian.shape
-    output_chunks, dtype = -(-outputs // _LANES), jacobian.dtype
-    states_at = output_chunks * _LANES
-    code = Rows(jacobian, states_at + size, _LANES)
-    chunks, width, zero, one = code.chunks, code.width, code.number(0), code.number(1)
-
-    # The scratch space holds each column of the outputs and states, then one for their
-    # covariances with an output, then two numbers for each column and one for each output.
-    joint, entries = Memory("%scratch", dtype, lanes=_LANES), Memory("%scratch", dtype)
-    cross, weighted, slopes, raised = (
-        Memory("%scratch", dtype, as_register(size * width + start))
-        for start in (0, width, width + size, width + 2 * size)
+    outputs, size = jacobian.shape[-2:]
+    if jacobian.ndim > 2 or max(size, outputs) < common.FEWEST_VARIABLES:
+        return None
+    front = padded(outputs + size) - outputs - size
+    states = front + outputs
+    joint = np.pad(
+        np.concatenate([jacobian.ids, columns.ids]), [(front, 0), (0, 0)], constant_values=ZERO
     )
+    given = [
+        joint.T,
+        np.pad(tolerances.ids, (front, size), constant_values=ZERO),
+        noise.ids,
+        weights.ids,
+    ]
+    arguments = [stored(jacobian.having(ids)) for ids in given]
+    settings = size, common.ends_of(jacobian)
+    node, parts = common.called(jacobian, _write, settings, arguments, *_shapes(outputs, size))
+    gains, variances, rest, shrunk = parts[:4]
+    return [
+        common.unit_lower(jacobian, node, gains[:, front:states].T),
+        jacobian.having(variances),
+        common.zeros(jacobian, outputs, outputs),
+        jacobian.having(gains[:, states:].T),
+        common.unit_lower(jacobian, node, rest[:, states:].T),
+        jacobian.having(shrunk),
+        common.zeros(jacobian, size, size),
+    ]
 
-    def matrix(run: Register) -> None:
-        given, noises, least, triangle, old_weights, lower, variances, gain, rest, new_weights = (
-            Memory(name, dtype, code.at(run, math.prod(shape)))
-            for name, shape in zip(names, shapes, strict=True)
-        )
 
-        def fill(k: Register) -> None:
-            def copy(source: Memory, start: int) -> Callable[[Register], None]:
-                return lambda i: entries.store(
-                    code, source.load(code, code.at(i, size, k)), code.at(k, width, i), start
-                )
+def _shapes(outputs: int, size: int) -> list[tuple[int, ...]]:
+    width = padded(outputs + size)
+    return [(outputs, width), (outputs,), (size, width), *[(size,)] * 3, (width,)]
 
-            code.loop(outputs, copy(given, 0))
-            code.loop(size, copy(triangle, states_at))
-            new_weights.store(code, old_weights.load(code, k), k)
 
-        def take(j: Register) -> None:
-            def share(step: Register, later: Register, scale: Register) -> list[Register]:
-                k = code.at(step, -1, size - 1)
-                entry, weight = entries.load(code, code.at(k, width, j)), new_weights.load(code, k)
-                product = code.apply("mul", entry, weight)
-                total = code.add_product(later, entry, product)
-                inverse = code.reciprocal(total)
-                shrunk = code.apply("mul", weight, code.apply("mul", later, inverse))
-                new_weights.store(
-                    code, code.apply("select_n", code.is_zero(total), shrunk, weight), k
-                )
-                weighted.store(code, product, k)
-                slopes.store(code, code.apply("neg", code.apply("mul", entry, scale)), k)
-                return [total, inverse]
+def _write(
+    caller: Blocks, given: list[Memory], result: Memory, settings: tuple, _: np.ndarray
+) -> None:
+    (size, ends), code, dtype = settings, Routine(caller, result.lanes), result.dtype
+    outputs, panel = len(ends), common.panel_width(code.lanes)
+    width = padded(outputs + size)
+    original, tolerances, noise, old_weights = map(code.array, given)
+    gains, variances, joint, weights, weighted, slopes, raised = (
+        code.array(result, start) for start in starts_of(*_shapes(outputs, size))[:-1]
+    )
+    states, reach = width - size, code.array(np.array(ends, np.int64))
+    for target, source, length in ((joint, original, size * width), (raised, tolerances, width)):
+        for i in code.loop(0, length, panel):
+            target.wide(panel)[i] = source.wide(panel)[i]
+    for k in code.loop(0, size):
+        weights[k] = old_weights[k]
 
-            def update(offset: Register) -> None:
-                chunk = code.at(offset, 1, first)
-                # A state's row is zero beyond the diagonal.
-                reach = code.apply("min", code.at(chunk, _LANES, _LANES - states_at), count)
-                is_state = code.apply("ge", chunk, as_register(output_chunks))
-                reach = code.apply("select_n", is_state, count, reach)
+    for j in code.loop(0, outputs):
+        at, end = j + (states - outputs), reach[j]
+        row, total, tolerance = joint + at, code.variable(noise[j], dtype), raised[at]
+        with code.if_any(tolerance > 0):
+            for k in code.loop(0, end):
+                total.now += row[k * width] * (row[k * width] * weights[k])
+            is_known = abs(total.now) < tolerance
+            for k in code.loop(0, end):
+                row[k * width] = is_known.choose(0, row[k * width])
+            total.now = is_known.choose(0, noise[j])
+        # What the noise and the columns from each one on give to the output's variance.
+        scale = code.variable(reciprocal(total.now), dtype)
+        for k in code.loop(end - 1, -1, -1):
+            entry, weight, later = row[k * width], weights[k], total.now
+            weighted[k], slopes[k] = entry * weight, entry * scale.now
+            total.now = later + entry * (entry * weight)
+            scale.now = reciprocal(total.now)
+            weights[k] = is_zero(total.now).choose(weight, weight * (later * scale.now))
+        variances[j] = total.now
 
-                def step(back: Register, total: Register) -> list[Register]:
-                    k = code.at(back, -1, code.at(reach, 1, -1))
-                    old = joint.load(code, code.at(k, chunks, chunk))
-                    new = code.add_product(old, total, slopes.load(code, k))
-                    new = code.without_rounding(new, code.apply("abs", old))
-                    joint.store(code, new, code.at(k, chunks, chunk))
-                    return [code.add_product(total, old, weighted.load(code, k))]
+        for first in code.loop(0, width, panel):
+            # A state's row is zero beyond the diagonal, and the outputs up to this one are done.
+            count = (first < states).choose(end, end.at_most(first + panel - states))
+            count = (first + panel > at + 1).choose(count, 0)
+            own, cross = (joint + first).wide(panel), code.variable(0, dtype, panel)
+            for k in code.loop(count - 1, -1, -1):
+                old = own[k * width]
+                own[k * width] = without_rounding(old - cross.now * slopes[k], abs(old))
+                cross.now += old * weighted[k]
+            place = (code.counting(panel) + first).astype(dtype)
+            gain = (place > at.astype(dtype)).choose(cross.now * scale.now, 0)
+            gains.wide(panel)[j * width + first] = place.equals(at.astype(dtype)).choose(1, gain)
+            with code.if_any(tolerance > 0):
+                own = raised.wide(panel)
+                own[first] = inherited_tolerance(own[first], gain, tolerance)
 
-                (total,) = code.loop(reach, step, code.zero)
-                joint.store(code, code.apply("mul", total, scale), chunk, size * chunks)
-
-            def note_output(i: Register) -> None:
-                value = code.apply("select_n", code.apply("gt", i, j), zero, cross.load(code, i))
-                lower.store(code, value, code.at(i, outputs, j))
-                raised.store(
-                    code, code.inherited_tolerance(raised.load(code, i), value, tolerance), i
-                )
-
-            def add_share(k: Register, total: Register) -> list[Register]:
-                entry = entries.load(code, code.at(k, width, j))
-                product = code.apply("mul", entry, new_weights.load(code, k))
-                return [code.add_product(total, entry, product)]
-
-            def clear_if_known() -> list[Register]:
-                (total,) = code.loop(size, add_share, own)
-                is_known = code.apply("lt", code.apply("abs", total), tolerance)
-                cleared = code.apply("select_n", is_known, as_register(0), count)
-                return code.loop(cleared, lambda k: entries.store(code, zero, code.at(k, width, j)))
-
-            own, tolerance, count = noises.load(code, j), raised.load(code, j), as_register(size)
-            code.when(code.apply("gt", tolerance, zero), [], clear_if_known)
-            variance, scale = code.loop(size, share, own, code.reciprocal(own))
-            first = code.apply("div", code.at(j, 1, 1), as_register(_LANES))
-            code.loop(code.apply("sub", as_register(chunks), first), update)
-            variances.store(code, variance, j)
-            code.loop(outputs, note_output)
-            lower.store(code, one, code.at(j, outputs + 1))
-            code.loop(
-                size,
-                lambda i: gain.store(code, cross.load(code, i, states_at), code.at(i, outputs, j)),
-            )
-
-        def note_rest(k: Register) -> None:
-            is_known = code.is_zero(new_weights.load(code, k))
-
-            def copy(i: Register) -> None:
-                value = entries.load(code, code.at(k, width, i), states_at)
-                rest.store(code, code.apply("select_n", is_known, value, zero), code.at(i, size, k))
-
-            code.loop(size, copy)
-            rest.store(code, one, code.at(k, size + 1))
-
-        code.loop((size + 1) * chunks, lambda i: joint.store(code, code.zero, i))
-        code.loop(size, fill)
-        code.loop(outputs, lambda j: raised.store(code, least.load(code, j), j))
-        code.loop(outputs, take)
-        code.loop(size, note_rest)
-
-    operands = jacobian, noise, tolerances, columns, weights
-    results = [(outputs, outputs), (outputs,), (size, outputs), (size, size), (size,)]
-    names = [*(f"%in{i}" for i in range(5)), *(f"%out{i}" for i in range(5))]
-    shapes = [*(x.shape[len(batch) :] for x in operands), *results]
-    code.loop(math.prod(batch), matrix)
-    types = [jax.ShapeDtypeStruct((*batch, *shape), dtype) for shape in results]
-    scratch = ((size + 1) * width + 2 * size + outputs) * np.dtype(dtype).itemsize
-    lower, variances, gain, rest, weights = link.call(code.finished(scratch), 5, types)(*operands)
-    return [lower, variances, jnp.zeros_like(lower), gain, rest, weights, jnp.zeros_like(rest)]
+    for k in code.loop(0, size):
+        column, is_known = joint + (k * width + states), is_zero(weights[k])
+        with code.if_any(is_known):
+            for i in code.loop(k + 1, size):
+                column[i] = is_known.choose(0, column[i])
+    code.done()
