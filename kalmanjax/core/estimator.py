@@ -17,7 +17,7 @@ from ..runtime.jacobian import is_solution
 from ..runtime.kernel import in_one_kernel
 from .loop import Result, Task, advance, begin, smooth_back, unless_padding
 from .reports import Key, Moments, Predicted, Updated
-from .trees import taken
+from .trees import first
 
 
 class Estimator(eqx.Module):
@@ -75,12 +75,12 @@ class Estimator(eqx.Module):
 
         step = functools.partial(advance, system, method, task.keys, record)
         step = unless_padding(step, task.length)
-        start = begin(system, method, task.keys, taken(task.rows, 0), task.smoothing)
+        start = begin(system, method, task.keys, first(task.rows), task.smoothing)
         # Reverse mode keeps each row's state and ODE solution, and computes all else again.
         step = jax.checkpoint(step, prevent_cse=False, policy=is_solution)
         last, (states, records) = task.scan(step, start, task.rows)
         smoothed = smooth_back(system, method, task, last, states) if task.smoothing else None
-        check_results((states, records, smoothed), len(task.rows.t))
+        check_results((states, records, smoothed), task.rows.t.shape[0])
         return Result(last, records, smoothed)
 
     def _for_task(self, task: Task) -> "Estimator":

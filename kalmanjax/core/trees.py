@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 
@@ -17,6 +18,11 @@ def repeated(tree: Any, count: int) -> Any:
 
 def taken(stack: Any, indices: Any) -> Any:
     return jax.tree.map(lambda column: column[indices], stack)
+
+
+def first(stack: Any) -> Any:
+    """As `taken(stack, 0)`, but by a fixed slice even if the length is symbolic."""
+    return jax.tree.map(lambda column: lax.index_in_dim(column, 0, keepdims=False), stack)
 
 
 def flattened(stacks: Any) -> Any:

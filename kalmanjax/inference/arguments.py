@@ -18,6 +18,7 @@ from ..model.spaces.space import Line
 from ..model.system.outputs import check_measurements
 from ..runtime import is_traced
 from ..runtime.tracing import warn
+from ..runtime.waiting import working_on
 
 
 def checked_key(key: Any, needed_by: str) -> PRNGKeyArray:
@@ -72,6 +73,8 @@ def suited(method: Estimator, system: System) -> Estimator:
                 "kj.EKF() or kj.UKF(), alone or in kj.Joint, kj.Gated or kj.FixedLag"
             )
     method.check(system)
+    states = f"{system.n_states} state" + "s" * (system.n_states != 1)
+    working_on(f"{type(method).__name__} on a model of {states}")
     return method
 
 

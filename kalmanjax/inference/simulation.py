@@ -17,6 +17,7 @@ from ..model.leaves import with_fields
 from ..model.status import Code, fails, first_failure
 from ..runtime import flat_where_failed, single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
+from .remembering import remembered
 
 # Apart from the estimators' uses, so that one key can serve a simulation and its filter.
 _PRIOR, _PROCESS, _MEASUREMENT = range(16, 19)
@@ -91,7 +92,9 @@ def simulate(
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")
     plan = Data(np.zeros(len(t)), t, u, params=params)
-    states, y, status, failed_at = _simulate(model, plan, checked_key(key, "simulate"))
+    states, y, status, failed_at = remembered(
+        _simulate, model, plan, checked_key(key, "simulate")
+    )()
     if throw:
         raise_on_failure((states, y), status, failed_at, plan.t)
     return states, with_fields(plan, y=y)

@@ -17,10 +17,12 @@ from ..model import Data, Model, Status
 from ..model.leaves import with_fields
 from ..runtime import flat_where_failed, is_traced
 from ..runtime.capacity import check_batch
+from ..runtime.sizes import at_any_size
 from .arguments import checked_arguments, prepared, raise_on_failure
 from .estimate import Estimate
 from .labels import labels_at
 from .refinement import refine
+from .remembering import remembered
 from .results import at_rows, row_estimate, summed_up, with_moments, with_outputs
 from .shortcuts import confirmed, perhaps_known, without_noise
 
@@ -120,20 +122,29 @@ def log_likelihood(
     method, key = checked_arguments(model, data, method, key)
     if not method.has_likelihood:
         raise TypeError(f"{type(method).__name__} has no likelihood: use kj.EKF() or kj.UKF()")
-    return _log_likelihood(without_noise(model, method), data, perhaps_known(model, method), key)
+    model, method = without_noise(model, method), perhaps_known(model, method)
+    return remembered(_log_likelihood, model, data, method, key)()
 
 
 @jax.jit
 def _log_likelihood(model: Model, data: Data, method: Estimator, key: Any) -> Float[Array, ""]:
-    def total(scan: Callable = lax.scan) -> Float[Array, ""]:
-        system, ready, task = prepared(model, data, confirmed(model, data, method), key)
-        return ready.run(system, task._replace(scan=scan)).last.total
-
+    ways = [functools.partial(at_any_size, _total, model, data, method, key)]
     kept = len(data) * (len(model.state_names) + 2) ** 2
     if len(data) > 4 * _BLOCK and kept > _MOST_KEPT_FOR_A_GRADIENT:
-        in_blocks = functools.partial(total, functools.partial(scan_in_blocks, _BLOCK))
-        return flat_where_failed(jnp.isfinite, total, in_blocks)
-    return flat_where_failed(jnp.isfinite, total)
+        ways.append(functools.partial(_total, model, data, method, key, in_blocks=True))
+    return flat_where_failed(jnp.isfinite, *ways)
+
+
+@functools.partial(jax.jit, static_argnames="in_blocks")
+def _total(model: Model, data: Data, method: Estimator, key: Any, in_blocks: bool = False) -> Array:
+    system, method, task = prepared(model, data, confirmed(model, data, method), key)
+    scan = functools.partial(scan_in_blocks, _BLOCK) if in_blocks else lax.scan
+    return method.run(system, task._replace(scan=scan)).last.total
+
+
+def _of_any_length(verb: Callable[..., Estimate]) -> Callable[..., Estimate]:
+    """`verb` under `jit`, traced once for every number of rows."""
+    return jax.jit(functools.wraps(verb)(functools.partial(at_any_size, jax.jit(verb))))
 
 
 def _call(verb: Callable[..., Estimate], *arguments: Any) -> Callable[[], Estimate]:
@@ -144,7 +155,7 @@ def _call(verb: Callable[..., Estimate], *arguments: Any) -> Callable[[], Estima
     check_batch(verb, *arguments)
     if is_traced(arguments):
         return functools.partial(_guarded, verb, *arguments)
-    return functools.partial(verb, *arguments)
+    return remembered(verb, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -152,14 +163,14 @@ def _guarded(verb: Callable[..., Estimate], *arguments: Any) -> Estimate:
     return flat_where_failed(lambda estimate: estimate.ok, lambda: verb(*arguments))
 
 
-@jax.jit
+@_of_any_length
 def _filter(model: Model, data: Data, method: Estimator, key: Any) -> Estimate:
     system, method, task = prepared(model, data, method, key)
     last, rows, _ = method.run(system, task._replace(record=row_estimate))
     return summed_up(rows, method, last)
 
 
-@jax.jit
+@_of_any_length
 def _smooth(model: Model, data: Data, method: Estimator, key: Any) -> Estimate:
     system, method, task = prepared(model, data, method, key)
     record = functools.partial(row_estimate, moments=Moments(jnp.zeros(system.space.size), None))

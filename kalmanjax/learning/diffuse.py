@@ -17,6 +17,7 @@ from ..core.trees import taken
 from ..filters.gaussian.extended import EKF
 from ..filters.gaussian.filter import GaussianFilter
 from ..inference.arguments import prepared
+from ..inference.remembering import remembered
 from ..linalg import Diagonal, add, variances
 from ..model import Data, Model, Step
 from ..model.definition.signature import prior_at
@@ -46,6 +47,6 @@ def diffuse_states(models: list[Model], series: list[Data], method: Any) -> Diff
     method, count, gain = method if isinstance(method, GaussianFilter) else EKF(), 0, 0.0
     for model, data in zip(models, series, strict=True):
         if prior_at(model.prior, model.params | data.params).is_diffuse:
-            own = _of_one_series(model, data, method)
+            own = remembered(_of_one_series, model, data, method)()
             count, gain = count + int(own[0]), gain + float(own[1])
     return DiffuseStates(count, gain if np.isfinite(gain) else 0.0)

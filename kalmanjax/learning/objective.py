@@ -16,10 +16,11 @@ from ..core.loop import subkey
 from ..core.trees import stacked, taken
 from ..inference import verbs
 from ..inference.arguments import check_model, checked_method, prepared
+from ..inference.remembering import remembered
 from ..inference.shortcuts import confirmed, is_noiseless, is_zero, perhaps_known, without_noise
 from ..model import Data, EstimationError, Model
 from ..model.definition.signature import output_space
-from ..model.leaves import as_float, in_current_precision, with_fields
+from ..model.leaves import Static, as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States
 from ..runtime import is_traced
@@ -28,9 +29,10 @@ from .optimise.factors import triangle
 from .optimise.flow import namespace
 from .optimise.search import MOST_ENTRIES_FOR_HESSIAN
 from .searching import minimised
-from .sensitivity import Sensitivities, Terms, fisher_rows, row_terms, sensitivities
+from .sensitivity import Sensitivities, Terms, fisher_rows, on_host, row_terms, sensitivities
 from .series import checked_series, padded_alike, series_labels, stacked_on_host
 from .unknowns import Mask, Unknowns, Vector, current_values, off_bounds
+from .widening import Widened
 
 # With more entries in a series, reverse mode gives a gradient sooner than their slopes do.
 _MOST_FOR_FORWARD_MODE = 16
@@ -260,13 +262,15 @@ class Objective:
                 total = jnp.where(jnp.all(inside), total, -jnp.inf)
         return total
 
-    def terms(self, own: Array, data: Data, key: Any) -> tuple[tuple[Array, Terms], Array]:
+    def terms(
+        self, own: Array, data: Data, key: Any, rows: int | None
+    ) -> tuple[tuple[Array, Terms], Array]:
         """The log-likelihood of a series and the terms of its first rows, and which are used."""
         model, method = self.with_own(own)
         method, model = perhaps_known(model, method), without_noise(model, method)
         system, method, task = prepared(model, data, confirmed(model, data, method), key)
-        rows = taken(task.rows, slice(self.rows_differentiated))
-        last, (terms, used), _ = method.run(system, task._replace(rows=rows, record=row_terms))
+        task = task if rows is None else task._replace(rows=taken(task.rows, slice(rows)))
+        last, (terms, used), _ = method.run(system, task._replace(record=row_terms))
         return (last.total, terms), used
 
     @property
@@ -274,6 +278,11 @@ class Objective:
         rows, outputs = self.data.y.shape[-2:]
         each = self.series_count * len(self.seen_places[1]) * outputs * max(2, outputs // 16)
         return min(rows, max(_MOST_SLOPES // each, _FEWEST_ROWS))
+
+    @property
+    def row_limit(self) -> Static:
+        rows = self.rows_differentiated
+        return Static(rows if rows < self.data.y.shape[-2] else None)
 
     @functools.cached_property
     def seen_places(self) -> tuple[np.ndarray, np.ndarray]:
@@ -283,9 +292,15 @@ class Objective:
         return places[:, moving], moving
 
     def sensitivities(self, x: Any) -> Sensitivities:
-        found = sensitivities(self, x)
+        if namespace(x) is np:
+            return self._widened(x)
+        directions = np.eye(self.unknowns.places(self.series_count).shape[1])[self.seen_places[1]]
         # Unused results must stay, or each use would compile a loop of its own.
-        return on_host(found) if namespace(x) is np else lax.optimization_barrier(found)
+        return lax.optimization_barrier(sensitivities(self, x, directions, self.row_limit))
+
+    @functools.cached_property
+    def _widened(self) -> Widened:
+        return Widened(self)
 
     def spread(self, rows: Any) -> Any:
         """Rows of each series over its own entries, as rows over all that are free."""
@@ -305,12 +320,14 @@ class Objective:
         xp, free, x = namespace(x), np.flatnonzero(self.free), self.whole(x)
         fetched = on_host if xp is np else lambda same: same
         prior = fetched(_prior_terms(self, x)) if self.has_prior else (0, 0 * x, 0 * x)
-        found = self.sensitivities(x) if with_root or self._is_forward else None
-        if found is not None and self._is_forward:
+        is_forward = self.has_hessian and len(self.seen_places[1]) <= _MOST_FOR_FORWARD_MODE
+        is_forward = is_forward and (self._widened.is_exact if xp is np else self._has_total_slopes)
+        found = self.sensitivities(x) if with_root or is_forward else None
+        if found is not None and is_forward and found.total_slopes is not None:
             loss = -found.total.sum() - prior[0]
             gradient = -self.spread(found.total_slopes[:, None]).sum(axis=0) - prior[1][free]
         else:
-            loss, gradient = fetched(_loss_and_gradient(self, x))
+            loss, gradient = fetched(remembered(_loss_and_gradient, self, x)())
             gradient = gradient[free]
         if found is None or not with_root:
             return loss, gradient, None
@@ -319,10 +336,8 @@ class Objective:
         return loss, gradient, self.root(rows, prior[2][free])
 
     @functools.cached_property
-    def _is_forward(self) -> bool:
-        if not self.has_hessian or len(self.seen_places[1]) > _MOST_FOR_FORWARD_MODE:
-            return False
-        return sensitivities.eval_shape(self, self.base).total_slopes is not None
+    def _has_total_slopes(self) -> bool:
+        return jax.eval_shape(self.sensitivities, self.base).total_slopes is not None
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         """What a `Fit` reports of the loss at `x`."""
@@ -343,11 +358,6 @@ class Objective:
                 where = "" if is_one or self.labels is None else f" on series {self.labels[i]!r}"
                 error.add_note(f"This happens{where} at the fit's starting values.")
                 raise
-
-
-def on_host(tree: PyTree) -> PyTree:
-    """As NumPy arrays, with floating-point ones in float64."""
-    return jax.tree.map(lambda x: np.asarray(x, np.float64 if x.dtype.kind == "f" else None), tree)
 
 
 @jax.jit

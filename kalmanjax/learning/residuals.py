@@ -89,11 +89,13 @@ class Residuals(Objective):
     def rows_differentiated(self) -> int:
         return self.data.y.shape[-2]
 
-    def terms(self, own: Array, data: Data, key: Any) -> tuple[tuple[Array, Terms], Array]:
+    def terms(
+        self, own: Array, data: Data, key: Any, rows: None
+    ) -> tuple[tuple[Array, Terms], Array]:
         """The total only tells of a failure."""
         system, method, task = prepared(self.with_own(own)[0], data, NoiseFree(), None)
-        last, rows, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
-        return (jnp.where(last.status == Status.OK, 0.0, jnp.nan), rows["terms"]), rows["seen"]
+        last, found, _ = method.run(system, task._replace(record=lambda *at: at[-1].extras))
+        return (jnp.where(last.status == Status.OK, 0.0, jnp.nan), found["terms"]), found["seen"]
 
     def _weighed(self, residual: Any) -> tuple[Any, Any, Any]:
         """Each residual's share of `C`, its weight, and half the share's second derivative."""

@@ -15,7 +15,6 @@ from ..runtime.chunks import local_mesh, runs_per_call
 from .optimise.flow import namespace
 from .optimise.problem import Numbers, Problem
 from .optimise.search import MOST_STEPS, End, Outcome, is_converged, search, search_without_hessian
-from .sensitivity import sensitivities
 
 # That class is built on this module.
 Objective = Any
@@ -51,7 +50,7 @@ def first_sizes(pure: Objective, problem: Problem) -> Numbers:
 def searches_per_call(pure: Objective, mesh: Mesh) -> int:
     turns = _EVALUATIONS_IN_A_SEARCH * len(pure.seen_places[1])
     with jax.default_matmul_precision("highest"):
-        return runs_per_call(sensitivities.trace(pure, pure.base).jaxpr, mesh, turns)
+        return runs_per_call(jax.make_jaxpr(pure.sensitivities)(pure.base), mesh, turns)
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .. import tolerances as tol
@@ -23,8 +24,10 @@ from ..core.trees import taken
 from ..linalg import dense, variances
 from ..linalg.factorise import decorrelate
 from ..model import Data, System
+from ..model.leaves import Static
 from ..runtime import chosen, fast_path, forward_mode_only, single_kernel
 from ..runtime.fast.programs import equations
+from ..runtime.sizes import at_any_size
 from .optimise.flow import namespace
 
 # That class is built on this module.
@@ -107,19 +110,34 @@ def fisher_rows(values: Terms, slopes: Terms) -> Any:
     return by_series(xp.where(xp.isfinite(rows), rows, 0))
 
 
+def on_host(tree: PyTree) -> PyTree:
+    """As NumPy arrays, with floating-point ones in float64."""
+    return jax.tree.map(lambda x: np.asarray(x, np.float64 if x.dtype.kind == "f" else None), tree)
+
+
 @jax.jit
-def sensitivities(objective: Objective, x: Array) -> Sensitivities:
+def sensitivities(objective: Objective, x: Array, directions: Array, rows: Static) -> Sensitivities:
+    """Along directions among the entries that a series sees, for its first `rows` or for all."""
+    arguments = objective, x, directions, rows
+    if rows.value is not None or objective.by_differences:
+        return _sensitivities(*arguments)
+    return at_any_size(_sensitivities, *arguments, runs=[(directions, 0)])
+
+
+@jax.jit
+def _sensitivities(
+    objective: Objective, x: Array, directions: Array, rows: Static
+) -> Sensitivities:
     def one(own: Array, data: Data, key: Any) -> Sensitivities:
-        terms = functools.partial(objective.terms, data=data, key=key)
-        directions = jnp.eye(len(own))[objective.seen_places[1]]
+        terms = functools.partial(objective.terms, data=data, key=key, rows=rows.value)
         (total, values), used, slopes, is_exact = _differentiated(
             terms, own, directions, objective.by_differences
         )
         total_slopes, slopes = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), slopes)
         if data.length is not None:
-            is_row = jnp.arange(len(used)) < data.length
+            is_row = jnp.arange(used.shape[0]) < data.length
             values, slopes = jax.vmap(chosen)(is_row, *_and_zeros((values, slopes)))
-        is_whole = is_exact and len(used) == len(data)
+        is_whole = is_exact and rows.value is None
         return Sensitivities(values, slopes, used, total, total_slopes if is_whole else None)
 
     return objective.over_series(x, one)

@@ -74,7 +74,7 @@ class Factor(eqx.Module):
             plain = exact_matmul(jacobian, cov.columns, cov.leeway())
             if cov.diffuse is None:
                 return plain
-            # An entry such as cos(pi / 2) is meant as zero, and must not pass on an infinite variance.
+            # An entry such as cos(pi / 2) is meant as zero, and must pass on no infinite variance.
             sizes = jnp.abs(jacobian)
             stray = sizes < tol.STRAY_SLOPE * jnp.max(sizes, axis=1, keepdims=True)
             cleaned = with_derivative_of(jnp.where(stray, 0, jacobian), jacobian)
@@ -156,7 +156,7 @@ Spread = Float[Array, "*batch n n"] | Factor | Diagonal | tuple
 
 
 def by_diffuseness(function: Callable[..., Any], *covs: Any) -> Any:
-    """`function(*covs)`. Infinite variances soon go, and then a large one need not allow for them."""
+    """`function(*covs)`. Infinite variances soon go, and then a large one skips their algebra."""
     infinite = [cov.diffuse for cov in covs if cov.diffuse is not None]
     if not infinite or covs[0].size <= UNROLLED_ROWS:
         return function(*covs)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import tolerances as tol
@@ -216,7 +217,12 @@ class Data(eqx.Module):
     def rows(self) -> Row:
         """All rows, stacked, for a loop to scan."""
         t, gaps, u, y = (jnp.asarray(x, float) for x in (self.t, self.gaps, self.u, self.y))
-        return Row(jnp.arange(len(self), dtype=jnp.int32), t, gaps, u, y, self.censored)
+        return Row(lax.iota(np.int32, t.shape[-1]), t, gaps, u, y, self.censored)
+
+    def along_rows(self) -> list[tuple[Any, int]]:
+        """Its arrays that have rows, each with that axis."""
+        tables = [x for x in (self.y, self.u, self.censored) if x is not None]
+        return [(self.t, -1), (self.gaps, -1), *((x, -2) for x in tables)]
 
     def padded(self, rows: int) -> "Data":
         """This series with `rows` rows. Those added are skipped, so series can share a shape."""

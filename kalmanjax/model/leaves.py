@@ -45,7 +45,7 @@ def as_float(value: Any, name: str) -> Array:
         return array
     # device_put compiles nothing, and the result stays concrete inside a trace.
     with jax.ensure_compile_time_eval():
-        return jax.device_put(array.astype(jnp.result_type(float)))
+        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(float)))
 
 
 def as_number(

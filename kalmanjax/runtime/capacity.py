@@ -27,7 +27,7 @@ def _memory() -> float:
     return min(limits)
 
 
-def _limit() -> float:
+def limit() -> float:
     setting = os.environ.get("KALMANJAX_MAX_BYTES")
     if not setting:
         # Compiled code needs working copies too.
@@ -42,10 +42,10 @@ def _limit() -> float:
 
 def check_capacity(size: int, what: str, remedy: str) -> None:
     """Raise `ValueError` if `size` bytes are more than one result may take."""
-    if size > (limit := _limit()):
+    if size > (most := limit()):
         raise ValueError(
             f"{what} would take {size / 1e9:.3g} GB of memory, more than the limit of "
-            f"{limit / 1e9:.3g} GB: {remedy}. KALMANJAX_MAX_BYTES sets another limit."
+            f"{most / 1e9:.3g} GB: {remedy}. KALMANJAX_MAX_BYTES sets another limit."
         )
 
 
@@ -65,6 +65,8 @@ def check_batch(verb: Callable[..., PyTree], *arguments: Any) -> None:
 
 def check_results(stored: PyTree, rows: int) -> None:
     """Refuse to store these traced arrays, which hold something for each row."""
+    if jax.export.is_symbolic_dim(rows):  # `at_any_size` comes back with the number if it is large.
+        return
     check_capacity(
         _bytes(stored),
         f"storing the estimates and covariances of {rows:,} rows",

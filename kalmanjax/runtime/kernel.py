@@ -9,16 +9,17 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.core
 import numpy as np
+from jax.extend.core.primitives import closed_call_p
 
 from .fast import native
 from .fast.lowering import register_routines
-from .fast.primitive import call, register_rules, shared
-from .fast.programs import equations, evaluate, opened, passed_through
+from .fast.primitive import call, kernel_p, register_rules, shared
+from .fast.programs import Program, equations, evaluate, opened, passed_through, prune
 from .fast.safety import may_be_compiled
 
 Arguments = ParamSpec("Arguments")
@@ -76,10 +77,7 @@ def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         reverse_only = any(e.primitive.name == "custom_vjp_call" for e, _ in equations(program))
         if reverse_only or not may_be_compiled(program, native.LARGEST_ARRAY):
             return jax.tree.unflatten(structure, evaluate(program, *captured))
-        sources = passed_through(program)
-        computed = iter(call(program, shared(captured), wanted=[i is None for i in sources]))
-        leaves = [next(computed) if i is None else captured[i] for i in sources]
-        return jax.tree.unflatten(structure, leaves)
+        return jax.tree.unflatten(structure, _as_kernel(program, captured))
 
     return kernel
 
@@ -87,6 +85,28 @@ def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 def single_kernel(function: Callable[[], Result]) -> Result:
     """Returns `function()`, by `in_one_kernel`."""
     return in_one_kernel(function)()
+
+
+def widened(program: Program) -> Callable[..., list[Any]]:
+    """`program` as a function. A lone kernel takes in the few operations around it, if it can.
+
+    XLA would take a tenth of a second to compile them.
+    """
+    kernels = [each for each in program.jaxpr.eqns if each.primitive is kernel_p]
+    if len(kernels) == 1 and not kernels[0].params["sizes"]:
+        inner = kernels[0].params["program"]
+        inlined = kernels[0].replace(primitive=closed_call_p, params={"call_jaxpr": inner})
+        equations = [inlined if each is kernels[0] else each for each in program.jaxpr.eqns]
+        whole = program.replace(jaxpr=program.jaxpr.replace(eqns=equations))
+        if native.free_rows(prune(opened(whole)[0], [True] * len(whole.out_avals))[0]):
+            return functools.partial(_as_kernel, *opened(whole))
+    return functools.partial(evaluate, program)
+
+
+def _as_kernel(program: Program, captured: list[Any], *others: Any) -> list[Any]:
+    operands, sources = [*captured, *others], passed_through(program)
+    computed = iter(call(program, shared(operands), wanted=[i is None for i in sources]))
+    return [next(computed) if i is None else operands[i] for i in sources]
 
 
 def host_kernel(

@@ -1,10 +1,12 @@
 """Look inside a function by tracing it, and control which derivatives enter it."""
 
+import contextlib
+import contextvars
 import inspect
 import math
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import equinox.internal as eqxi
@@ -20,6 +22,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..linalg.derivative import of_moving
 
 _Tree = TypeVar("_Tree")
+_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -100,8 +103,20 @@ def only_if(needed: Bool[Array, ""], compute: Callable[[], _Tree], otherwise: _T
     )
 
 
+@contextlib.contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """The messages that `warn` gives within this block."""
+    token = _notes.set(messages := [])
+    try:
+        yield messages
+    finally:
+        _notes.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however many transforms lie between."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
     ours, level = ("kalmanjax", "jax", "equinox", "contextlib"), 1
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ours:

@@ -1,7 +1,6 @@
 """Machine code against XLA, operation by operation, for one run and along the vector lanes."""
 
 from functools import partial
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -297,15 +296,3 @@ def test_a_smoother_and_its_gradient_equal_the_ordinary_path(method):
     fast = results()
     with fast_path(False):
         jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9), fast, results())
-
-
-def test_compiled_code_comes_from_the_persistent_cache_unless_damaged(tmp_path, monkeypatch):
-    text, compile_, calls = "define i32 @one() { ret i32 1 }", link._object, []
-    monkeypatch.setattr(link, "_object", lambda text: calls.append(text) or compile_(text))
-    settings = {"jax_compilation_cache_dir": str(tmp_path), "jax_enable_compilation_cache": True}
-    monkeypatch.setattr(link, "jax", SimpleNamespace(config=SimpleNamespace(values=settings)))
-    first = link._cached_object(text)
-    assert link._cached_object(text) == first and len(calls) == 1
-    (stored,) = (tmp_path / "kalmanjax").iterdir()
-    stored.write_bytes(stored.read_bytes()[:-9])
-    assert link._cached_object(text) == first and len(calls) == 2

@@ -15,12 +15,15 @@ from ...core import Estimator
 from ...core.trees import taken
 from ...inference.arguments import checked_arguments
 from ...inference.estimate import Estimate
+from ...inference.remembering import remembered
 from ...inference.results import end_to_end
-from ...inference.verbs import filter, log_likelihood
+from ...inference.verbs import filter
 from ...learning.noise import with_scaled_noise
 from ...learning.series import padded_alike
-from ...linalg import divide, factorise, matmul, solve_unit_lower, triangularise
+from ...linalg import Spread, dense, divide, factorise, matmul, solve_unit_lower, triangularise
 from ...model import Data, EstimationError, Model, Step, resolve
+from ...model.leaves import Static
+from ...runtime import single_kernel
 from ..experiments.each import models_and_series
 
 # Beyond these sizes, outputs are standardised one by one and observability is not examined.
@@ -72,23 +75,29 @@ def joined(records: list[Record], name: str) -> np.ndarray:
     return np.concatenate([np.asarray(getattr(r.data, name))[: r.rows] for r in records])
 
 
-@jax.jit
 def whitened(estimate: Estimate) -> Float[Array, "rows m"]:
     """Each innovation given the row's earlier ones, over its standard deviation.
 
     It is NaN where it is missing, diffuse or known exactly.
     """
+    return remembered(_whitened, estimate)()
 
-    def whiten(innovation: Array, cov: Array) -> Array:
+
+@jax.jit
+def _whitened(estimate: Estimate) -> Float[Array, "rows m"]:
+    def whiten(row: tuple[Array, Spread]) -> Array:
+        innovation, cov = row[0], dense(row[1])
         seen = ~jnp.isnan(innovation) & jnp.isfinite(jnp.diagonal(cov))
         cov = jnp.where(seen[:, None] & seen[None], cov, 0)
         lower = triangularise(factorise(cov, approximate=True))
         white = solve_unit_lower(lower.columns, jnp.where(seen, innovation, 0))
         return jnp.where(seen & (lower.weights > 0), white / jnp.sqrt(lower.weights), jnp.nan)
 
+    rows = estimate.innovation, estimate._innovation_spread
     if estimate.innovation.shape[1] > _MOST_OUTPUTS:
         return estimate.innovation / estimate.innovation_std
-    return jax.vmap(whiten)(estimate.innovation, estimate.innovation_cov)
+    jax.eval_shape(lambda: estimate.innovation_cov)  # It explains why there may be none.
+    return single_kernel(lambda: lax.map(whiten, rows))
 
 
 @jax.jit
@@ -121,8 +130,9 @@ def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Res
         return [r._replace(model=_rescaled(r.model, multiples(decades))) for r in records]
 
     def loss(decades: np.ndarray) -> float:
-        each = (log_likelihood(r.model, r.data, method, key=r.key) for r in rescaled(decades))
-        return -sum(map(float, each))
+        # The filter is compiled already, and the likelihood alone is not.
+        each = (filter(r.model, r.data, method, key=r.key, throw=False) for r in rescaled(decades))
+        return -sum(float(one.log_likelihood) for one in each)
 
     def along(axis: np.ndarray) -> np.ndarray:
         coarse = min(range(-_DECADES, _DECADES + 1), key=lambda d: (loss(d * axis), abs(d)))
@@ -141,40 +151,58 @@ def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Res
 
 
 @jax.jit
-def _output_sensitivities(model: Model, data: Data, means: Array, scale: Array) -> Array:
-    """How each row's outputs move with the first state, up to a factor for each row."""
+def _path(estimate: Estimate) -> tuple[Array, Array]:
+    return estimate._space.coordinates(estimate.mean), estimate.std
+
+
+@jax.jit
+def _output_sensitivities(
+    model: Model, data: Data, means: Array, scale: Array, moves: Static
+) -> Array:
+    """How each row's outputs move with the first state, up to a factor for each row.
+
+    Unless the state `moves`, there is the first row alone.
+    """
     system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
-    means = system.space.unconstrain(means)
     # A state on a scale of its own is judged by a step of one there.
     is_plain = system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0
     scale = jnp.where(is_plain, scale, 1)
-    rows = taken(data.rows(), slice(_MOST_ROWS))
-    later = taken(rows, jnp.minimum(rows.index + 1, len(rows.t) - 1))
+    rows, means = taken((data.rows(), means), slice(_MOST_ROWS if moves.value else 1))
+    later = taken(rows, np.minimum(np.arange(len(means)) + 1, len(means) - 1))
 
     def follow(reach: Array, each: tuple[Step, Array]) -> tuple[Array, Array]:
-        step, mean = each
+        step, mean = each[0], system.space.unconstrain(each[1])
         observation = system.observation(step.start)
         seen = matmul(observation.jacobian_at(mean, 0.0).jacobian, reach)
-        reach = matmul(system.free_transition(step).jacobian_at(mean, 0.0).jacobian, reach)
-        reach = divide(reach, jnp.max(jnp.abs(reach / scale[:, None])))
+        if moves.value:
+            reach = matmul(system.free_transition(step).jacobian_at(mean, 0.0).jacobian, reach)
+            reach = divide(reach, jnp.max(jnp.abs(reach / scale[:, None])))
         return reach, jnp.where(observation.observed[:, None], seen, 0)
 
-    return lax.scan(follow, jnp.diag(scale), (Step(rows, later), means[:_MOST_ROWS]))[1]
+    return single_kernel(lambda: lax.scan(follow, jnp.diag(scale), (Step(rows, later), means))[1])
 
 
 def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
     """The uncertain states with a share in a direction that no output sees, along the path."""
-    mean, std = np.asarray(estimate._space.coordinates(estimate.mean)), np.asarray(estimate.std)
+    mean, std = map(np.asarray, remembered(_path, estimate)())
     scale = np.median(np.abs(mean) + np.where(np.isfinite(std), std, 0), axis=0)
     scale = np.where(scale > 0, scale, 1)
-    matrix = np.asarray(_output_sensitivities(model, data, estimate.mean, scale))
-    accuracy = tol.HALF_DIGITS(matrix)
-    matrix = matrix.reshape(-1, len(scale)).astype(np.float64)
+    # If the first row sees every state, the dynamics need not be compiled.
+    for moves in (False, True) if data.y.shape[1] >= len(scale) else (True,):
+        arguments = model, data, estimate.mean, scale, Static(moves)
+        shares = _unseen_shares(np.asarray(remembered(_output_sensitivities, *arguments)()))
+        hidden = np.flatnonzero((shares > tol.HIDDEN) & np.any(std != 0, axis=0))
+        if not shares.any():
+            break
+    return [estimate._space.tangent_names[i] for i in hidden]
+
+
+def _unseen_shares(matrix: Float[np.ndarray, "rows m n"]) -> Float[np.ndarray, " n"]:
+    accuracy, size = tol.HALF_DIGITS(matrix), matrix.shape[-1]
+    matrix = matrix.reshape(-1, size).astype(np.float64)
     matrix = matrix[np.all(np.isfinite(matrix), axis=1) & np.any(matrix != 0, axis=1)]
     matrix = matrix / np.max(np.abs(matrix), axis=1, keepdims=True, initial=0)
     lengths = np.linalg.norm(matrix, axis=0)
-    matrix = np.vstack([matrix / np.where(lengths > 0, lengths, 1), np.zeros(2 * scale.shape)])
+    matrix = np.vstack([matrix / np.where(lengths > 0, lengths, 1), np.zeros((size, size))])
     _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
-    shares = np.sum(directions[singular <= accuracy * singular[0]] ** 2, axis=0)
-    hidden = np.flatnonzero((shares > tol.HIDDEN) & np.any(std != 0, axis=0))
-    return [estimate._space.tangent_names[i] for i in hidden]
+    return np.sum(directions[singular <= accuracy * singular[0]] ** 2, axis=0)

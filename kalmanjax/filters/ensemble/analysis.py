@@ -12,7 +12,8 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
-from ...linalg import Diagonal, divide, matmul, safe_sqrt, whitened_log_density, with_derivative_of
+from ...linalg import Diagonal, divide, matmul, safe_sqrt, whitened_log_density
+from ...linalg.root import symmetric_root
 
 
 class Evidence(NamedTuple):
@@ -40,45 +41,9 @@ class Analysis(NamedTuple):
     log_density: Float[Array, ""]
 
 
-class _Cholesky:
-    """Solves with a positive definite matrix."""
-
-    def __init__(self, matrix: Float[Array, "k k"]) -> None:
-        self.lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        self.log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
-
-    def solve(self, right: Float[Array, "k c"]) -> Float[Array, "k c"]:
-        return cho_solve((self.lower, True), right)
-
-
-class _Spectrum:
-    """Solves with a positive definite matrix and its symmetric root.
-
-    Eigenvectors have no derivative where eigenvalues repeat, but the root has. So the basis is
-    held fixed, and each Newton step in it makes one more order of the root's derivatives exact.
-    """
-
-    def __init__(self, matrix: Float[Array, "k k"]) -> None:
-        fixed = lax.stop_gradient(matrix)
-        self.values, self.basis = (
-            jnp.linalg.eigh(fixed) if len(matrix) > 1 else (fixed[0], jnp.ones_like(fixed))
-        )
-        self.roots = jnp.sqrt(self.values)
-        self.matrix = matmul(matmul(self.basis.T, matrix), self.basis)
-        self.root = jnp.diag(self.roots)
-        for _ in range(2):
-            error = self.matrix - matmul(self.root, self.root)
-            self.root += error / (self.roots[:, None] + self.roots[None])
-        self.log_determinant = with_derivative_of(
-            jnp.sum(jnp.log(self.values)), _Cholesky(self.matrix).log_determinant
-        )
-
-    def solve(self, right: Float[Array, "k c"], whole: int = 1, root: int = 0) -> Array:
-        """Solve with `whole` times the matrix plus `root` times its root."""
-        right = matmul(self.basis.T, right)
-        value = right / (whole * self.values + root * self.roots)[:, None]
-        formula = _Cholesky(whole * self.matrix + root * self.root).solve(right)
-        return matmul(self.basis, with_derivative_of(value, formula))
+def _cholesky(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], bool]:
+    """In the form that `cho_solve` takes."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False), True
 
 
 def at_once(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
@@ -89,26 +54,25 @@ def at_once(states: Float[Array, "size n"], evidence: Evidence) -> Analysis:
     among_outputs = count <= size
     tall = outputs if among_outputs else outputs.T
     gram = jnp.eye(min(size, count)) + matmul(tall.T, tall)
-    solver = _Spectrum(gram) if evidence.perturbations is None else _Cholesky(gram)
+    lower = _cholesky(gram)
 
     # Either way, an innovation moves the states by `reduced(innovation) @ gain`.
     def reduced(innovations: Array) -> Array:
         return innovations if among_outputs else matmul(innovations, outputs.T)
 
     cross, seen = matmul(outputs.T, states) if among_outputs else states, reduced(innovation)
-    solved = solver.solve(jnp.concatenate([seen[:, None], cross], axis=1))
+    solved = cho_solve(lower, jnp.concatenate([seen[:, None], cross], axis=1))
     squares, gain = matmul(seen, solved[:, 0]), solved[:, 1:] / scale
-    if isinstance(solver, _Cholesky):
-        assert evidence.perturbations is not None
+    if evidence.perturbations is not None:
         misfits = (evidence.perturbations - evidence.deviations) * whiten[None]
         states = states + matmul(reduced(misfits), gain)
     elif among_outputs:
-        states = states - matmul(outputs, solver.solve(cross, root=1))
+        states = states - matmul(outputs, cho_solve(_cholesky(gram + symmetric_root(gram)), cross))
     else:
-        states = solver.solve(states, whole=0, root=1)
+        states = cho_solve(_cholesky(symmetric_root(gram)), states)
     squares = squares if among_outputs else matmul(innovation, innovation) - squares
     constant = whitened_log_density(jnp.zeros(count), Diagonal(variances))
-    log_density = constant - (squares + solver.log_determinant) / 2
+    log_density = constant - squares / 2 - jnp.sum(jnp.log(jnp.diagonal(lower[0])))
     return Analysis(states + matmul(seen, gain)[None], log_density)
 
 

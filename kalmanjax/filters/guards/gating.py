@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import gammaincc, gammaln, ndtri
-from jaxtyping import Array, Bool, Float
+from jax.scipy.special import erfc, gammaln, ndtri
+from jaxtyping import Array, Bool, Float, Int
 
 from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Updated, Wrapper
@@ -16,19 +15,33 @@ from ...model.leaves import as_number, with_fields
 from ...runtime import is_traced
 
 _NEWTON_STEPS = 4
+# For this few outputs, the quantiles of all counts are worked out once and not at every row.
+_MOST_TABULATED = 16
 
 
-def chi_squared_quantile(level: Float[Array, ""], count: Float[Array, ""]) -> Float[Array, ""]:
-    """Wilson and Hilferty's approximation, refined by Newton's method on the log of the tail."""
-    shape = count / 2
+def chi_squared_quantile(level: Float[Array, ""], count: Int[Array, "*counts"], most: int) -> Array:
+    """Wilson and Hilferty's approximation, refined by Newton's method on the log of the tail.
 
-    def refine(_: int, half: Array) -> Array:
-        tail = jnp.log(gammaincc(shape, half))
-        density = (shape - 1) * jnp.log(half) - half - gammaln(shape)
-        return half + (tail - jnp.log1p(-level)) * jnp.exp(tail - density)
+    With a = count / 2 and x half the quantile, the tail is a finite sum of gamma densities:
+    sum(x^(b - 1) e^-x / Gamma(b) for b = a, a - 1, ... >= 1), plus erfc(sqrt(x)) for an odd count.
+    """
+    shape = count.astype(level.dtype) / 2
+    shapes = shape[..., None] - jnp.arange((most + 1) // 2)
+    log_gammas = gammaln(jnp.maximum(shapes, 0.5))
+    half = shape * (1 - 1 / (9 * shape) + ndtri(level) / (3 * jnp.sqrt(shape))) ** 3
+    for _ in range(_NEWTON_STEPS):
+        densities = jnp.exp((shapes - 1) * jnp.log(half)[..., None] - half[..., None] - log_gammas)
+        tail = jnp.sum(densities, -1, where=shapes >= 1) + count % 2 * erfc(jnp.sqrt(half))
+        half += (jnp.log(tail) - jnp.log1p(-level)) * tail / densities[..., 0]
+    return 2 * half
 
-    start = shape * (1 - 1 / (9 * shape) + ndtri(level) / (3 * jnp.sqrt(shape))) ** 3
-    return 2 * lax.fori_loop(0, _NEWTON_STEPS, refine, start)
+
+def _quantile(level: Float[Array, ""], tested: Bool[Array, " m"]) -> Float[Array, ""]:
+    count, most = jnp.maximum(jnp.sum(tested), 1), len(tested)
+    if most > _MOST_TABULATED:
+        return chi_squared_quantile(level, count, most)
+    counts = jnp.arange(1, most + 1)
+    return jnp.sum(chi_squared_quantile(level, counts, most), where=counts == count)
 
 
 def _blank(row: Row, rejected: Bool[Array, ""] | bool) -> Row:
@@ -95,8 +108,7 @@ class Gated(Wrapper):
         rounding = observation.rounding(expected.output_mean)
         cov = factorise(jnp.where(jnp.outer(varies, varies), cov, 0), approximate=True)
         innovation = observation.residual(expected.output_mean)
-        count = jnp.maximum(jnp.sum(tested), 1).astype(innovation.dtype)
-        quantile = chi_squared_quantile(self.level, count)
+        quantile = _quantile(self.level.astype(innovation.dtype), tested)
         edge = log_density(0 * innovation, cov, tested) - quantile / 2
         rejected = log_density(innovation, cov, tested, rounding) < edge
         inner, report = self.method.update(system, state.inner, _blank(row, rejected), key)

@@ -10,9 +10,25 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import Factor, divide, matmul, safe_sqrt
 from ...linalg.triangle import orthogonalise
+from ...runtime import LARGEST_ARRAY
 
-# So few draws may be compiled by the fast path, whose single-precision rounding is not XLA's.
-_FEW = 512
+# The inverse error function of fewer draws has all its digits. That of more is taken in single
+# precision, since only XLA runs so many: its rounding there is not that of the fast path.
+_FEW, _MANY = 512, LARGEST_ARRAY
+# Giles (2011): erfinv(u) / u, to 7 digits, in w - 2.5 and, beyond w = 5, in sqrt(w) - 3.
+_CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 2.1858087e-04)
+_CENTRE += (-1.25372503e-03, -4.17768164e-03, 0.246640727, 1.50140941)
+_TAIL = (-2.00214257e-04, 1.00950558e-04, 1.34934322e-03, -3.67342844e-03, 5.73950773e-03)
+_TAIL += (-7.6224613e-03, 9.43887047e-03, 1.00167406, 2.83297682)
+
+
+def _rough_erf_inv(u: Array) -> Array:
+    w = -jnp.log((1 - u) * (1 + u))
+    is_central, total = w < 5, 0
+    w = jnp.where(is_central, w - 2.5, jnp.sqrt(w) - 3)
+    for central, far in zip(_CENTRE, _TAIL, strict=True):
+        total = total * w + jnp.where(is_central, central, far)
+    return total * u
 
 
 def normal(key: PRNGKeyArray, size: int, width: int) -> Float[Array, "size width"]:
@@ -22,8 +38,9 @@ def normal(key: PRNGKeyArray, size: int, width: int) -> Float[Array, "size width
     """
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = jax.random.uniform(key, (size, width), jnp.float32, lowest, 1)
-    uniform = uniform.astype(float) if uniform.size <= _FEW else uniform
-    return (math.sqrt(2) * lax.erf_inv(uniform)).astype(float)
+    erf_inv = _rough_erf_inv if _FEW < uniform.size <= _MANY else lax.erf_inv
+    uniform = uniform.astype(float) if uniform.size <= _MANY else uniform
+    return (math.sqrt(2) * erf_inv(uniform)).astype(float)
 
 
 def centred_normal(key: PRNGKeyArray, size: int, width: int) -> Float[Array, "size width"]:

@@ -16,7 +16,7 @@ from ..estimate import Estimate
 from . import arrivals
 from .arrivals import CLOCK_PARTS, Widths
 from .carry import Carry, next_carry
-from .packing import Layout, pack
+from .packing import Layout, Parts, pack
 
 # Beyond this many numbers, copying them through the host costs more than separate arguments.
 _MOST_PACKED = 16384
@@ -36,6 +36,7 @@ class _Program:
         ]
         self.carry = Layout(carry, floats)
         arguments = Layout((model, *row), floats, self.carry.end)
+        self.model = Parts(model, floats)
 
         def packed_step(words: Array) -> Array:
             model, *row = arguments.unpack(words)
@@ -74,6 +75,14 @@ class Packed(NamedTuple):
 
     def carry(self) -> Carry:
         return self.runner.program.carry.view(self.words)
+
+    def running(self, model: Any) -> "Packed | None":
+        """The same stream with another model, or None if that differs in more than its values."""
+        program, before, words = self.runner
+        if model is before:
+            return self
+        words = program.model.repacked(words, before, model)
+        return None if words is None else Packed(_Runner(program, model, words), *self[1:])
 
     def step(self, y: Any, t: Any, u: Any, censored: Any) -> "tuple[Packed, Estimate] | None":
         """The step, or None under a transform or in another precision."""

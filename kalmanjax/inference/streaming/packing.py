@@ -4,9 +4,11 @@ For a small model a call's cost is that of its arguments and results, about a mi
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,12 +42,12 @@ class Layout:
 
     def __init__(self, tree: PyTree, floats: np.dtype, start: int = 0) -> None:
         leaves, self._structure = jax.tree.flatten(tree)
-        self._floats, self._slots, self.end = floats, [], start
+        self._floats, self.slots, self.end = floats, [], start
         for leaf in leaves:
             raw = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf.dtype) else leaf
             start, self.end = self.end, self.end + math.prod(raw.shape)
-            self._slots.append(_Slot(slice(start, self.end), raw.shape, leaf.dtype))
-        self._readers = [self._reader(slot) for slot in self._slots]
+            self.slots.append(_Slot(slice(start, self.end), raw.shape, leaf.dtype))
+        self._readers = [self._reader(slot) for slot in self.slots]
 
     def unpack(self, words: Int[Array, " size"]) -> PyTree:
         """The tree, inside compiled code."""
@@ -58,7 +60,7 @@ class Layout:
                 part = lax.bitcast_convert_type(part, self._floats)
             return part.astype(slot.dtype)
 
-        return self._structure.unflatten(map(leaf, self._slots))
+        return self._structure.unflatten(map(leaf, self.slots))
 
     def view(self, words: np.ndarray) -> PyTree:
         """The tree on the host, as NumPy arrays that share the buffer where they can."""
@@ -80,6 +82,51 @@ class Layout:
             index = place if shape else first
             return lambda words, numbers: numbers[index]
         return lambda words, numbers: numbers[place].reshape(shape)
+
+
+class Parts:
+    """Where `pack` puts each field of a module, or each entry of a field that is a dict."""
+
+    def __init__(self, module: Any, floats: np.dtype) -> None:
+        self._slots: dict[tuple, list[_Slot]] = {}
+        paths = (path for path, _ in jax.tree.flatten_with_path(module)[0])
+        for (field, *inner), slot in zip(paths, Layout(module, floats).slots, strict=True):
+            is_entry = type(getattr(module, field.name)) is dict
+            part = field.name, inner[0].key if is_entry else None
+            self._slots.setdefault(part, []).append(slot)
+        self._floats = floats
+
+    def repacked(self, words: bytes, before: Any, module: Any) -> bytes | None:
+        """The words of `module`, from those of `before`. None unless only real values differ.
+
+        Flattening a whole model would take longer than a step. So only what is new is looked at.
+        """
+        if type(module) is not type(before):
+            return None
+        numbers = np.frombuffer(bytearray(words), self._floats)
+        for part, old, new in _changes(vars(before), vars(module)):
+            (olds, expected), (leaves, structure) = jax.tree.flatten(old), jax.tree.flatten(new)
+            if structure != expected or len(leaves) != len(slots := self._slots.get(part, ())):
+                return None
+            for (place, shape, dtype), leaf, own in zip(slots, leaves, olds, strict=True):
+                if leaf is own:
+                    continue
+                if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+                    return None
+                if not (leaf.dtype == dtype == self._floats and leaf.shape == shape):
+                    return None
+                numbers[place] = np.asarray(leaf).ravel()
+        return numbers.tobytes()
+
+
+def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[tuple[tuple, Any, Any]]:
+    for name, new in now.items():
+        if (old := before.get(name)) is new:
+            continue
+        if type(old) is type(new) is dict and old.keys() == new.keys():
+            yield from (((name, key), old[key], x) for key, x in new.items() if x is not old[key])
+        else:
+            yield (name, None), old, new
 
 
 def _as_key(words: Any, dtype: Any) -> Array:

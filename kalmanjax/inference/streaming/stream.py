@@ -149,7 +149,7 @@ def step(
         Outside a JAX transform its arrays may be NumPy's.
     """
     packed = stream._packed if type(stream) is Stream else None
-    if packed is None or packed.runner.model is not model:
+    if packed is None or (packed := packed.running(model)) is None:
         stream = _suited(model, stream, u, censored)
         packed = on_host(model, stream.carry)
     result = None if packed is None else packed.step(y, t, u, censored)

@@ -1,27 +1,55 @@
-"""Go downhill with optax's L-BFGS, on the unbounded scale."""
+"""Go downhill with L-BFGS, on the unbounded scale."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import optax
 
 from .factors import singular
 from .flow import loop, namespace, pick
 from .problem import Numbers, Point, Problem
 from .scoring import damping
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
-_lbfgs_direction = jax.jit(_LBFGS.update)
-_MOST_CUTS = 25
+_MEMORY, _MOST_CUTS = 20, 25
 
 
-@functools.lru_cache(maxsize=16)
-def _empty_memory(size: int, dtype: np.dtype) -> Any:
-    """The first state of L-BFGS, which is all zeros, without compiling a program to make it."""
-    state = jax.eval_shape(_LBFGS.init, jax.ShapeDtypeStruct((size,), dtype))
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
+class _Memory(NamedTuple):
+    """The last place and gradient, and the latest changes `s` and `y` of both, newest first.
+
+    optax has the same, but it would be compiled for each size, in a fifth of a small fit's time.
+    """
+
+    place: Numbers
+    gradient: Numbers
+    moves: Numbers
+    changes: Numbers
+    count: Numbers  # Of the changes, and -1 before the first place.
+
+    def after(self, place: Numbers, gradient: Numbers) -> "_Memory":
+        xp = namespace(place)
+        moves = xp.concatenate([(place - self.place)[None], self.moves[:-1]])
+        changes = xp.concatenate([(gradient - self.gradient)[None], self.changes[:-1]])
+        return _Memory(place, gradient, moves, changes, xp.minimum(self.count + 1, _MEMORY))
+
+    def ascent(self) -> Numbers:
+        """The inverse Hessian times the gradient, by Nocedal's two loops."""
+        xp, (_, gradient, s, y, count) = namespace(self.place), self
+        products, square = (s * y).sum(axis=1), y[0] @ y[0]
+        rho = (products != 0) / xp.where(products != 0, products, 1)
+        places = xp.arange(_MEMORY)
+
+        def back(state: tuple) -> tuple:
+            i, q, alphas = state
+            alpha = rho[i] * (s[i] @ q)
+            return i + 1, q - alpha * y[i], xp.where(places == i, alpha, alphas)
+
+        def forth(state: tuple) -> tuple:
+            i, r = state
+            return i - 1, r + (alphas[i] - rho[i] * (y[i] @ r)) * s[i]
+
+        _, q, alphas = loop(lambda x: x[0] < count, back, (0 * count, gradient, 0 * rho))
+        scale = xp.where(square > 0, products[0], 1) / xp.where(square > 0, square, 1)
+        scale = xp.where(count > 0, scale, 1 / xp.maximum(xp.sqrt(gradient @ gradient), 1))
+        return loop(lambda x: x[0] >= 0, forth, (count - 1, scale * q))[1]
 
 
 class Chart:
@@ -64,7 +92,7 @@ class Chart:
 class _State(NamedTuple):
     point: Point
     w: Numbers
-    memory: Any
+    memory: _Memory
     direction: Numbers
     length: Numbers
     cuts: Numbers  # How often this step has been shortened.
@@ -80,7 +108,8 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
     """
     xp, problem = namespace(start.x), chart.problem
     whitening = None if start.root is None else chart.whitening(start)
-    fresh = _empty_memory(len(start.x), jax.dtypes.canonicalize_dtype(float))
+    w, none = xp.zeros_like(start.x), xp.asarray(0)
+    fresh = _Memory(w, w, *[xp.zeros((_MEMORY, len(w)), w.dtype)] * 2, none - 1)
 
     def to_chart(w: Numbers) -> Numbers:
         return w if whitening is None else whitening @ w
@@ -96,8 +125,8 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
 
     def turned(point: Point, w: Numbers, memory: Any, is_first: Numbers) -> tuple[Any, Numbers]:
         slope = gradient(point)
-        ascent, memory = _lbfgs_direction(slope / size, memory, w)
-        direction = -xp.asarray(ascent, slope.dtype)
+        memory = memory.after(w, slope / size)
+        direction = -memory.ascent()
         steepest = -slope / (xp.abs(slope).max() if whitening is None else 1)
         is_down = slope @ direction < 0
         return pick(is_down, memory, fresh), xp.where(is_down & ~is_first, direction, steepest)
@@ -127,7 +156,6 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
         is_stuck = (state.cuts >= _MOST_CUTS) | ~state.point.gradient.any()
         return ~is_stuck & (state.idle < 3) & (state.taken < steps)
 
-    w, none = xp.zeros_like(start.x), xp.asarray(0)
     memory, direction = turned(start, w, fresh, np.True_)
     first = start._replace(root=None), w, memory, direction, capped(w, direction, 1.0)
     end = loop(goes_on, step, _State(*first, none, none, none))

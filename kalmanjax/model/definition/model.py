@@ -110,7 +110,7 @@ class Model(eqx.Module):
         given = {name: value for name, value in locals().items() if name != "self"}
         given["params"] = {} if params is None else params
         self._params, self.constraints, self.param_names = {}, {}, ()
-        for name, value in self._changed_fields(**given).items():
+        for name, value in _changed_fields(self, **given).items():
             setattr(self, name, value)
         self._check_sizes()
 
@@ -155,68 +155,12 @@ class Model(eqx.Module):
         for name, value in changes.get("params", {}).items():
             if name not in self.param_names and not isinstance(value, Param):
                 raise unknown_name(name, self.param_names, "params")
-        changed = with_fields(self, **self._changed_fields(**changes))
-        changed._check_sizes()
+        changed = with_fields(self, **_changed_fields(self, **changes))
+        # A stream may get other values at every step, which takes less time than these checks.
+        sizes_stay = changes.keys() <= {"params", "Q", "R"} and self._cross_cov is None
+        if not (sizes_stay and _is_alike(self._Q, changed._Q) and _is_alike(self._R, changed._R)):
+            changed._check_sizes()
         return changed
-
-    def _changed_fields(self, **changes: Any) -> dict[str, Any]:
-        """The fields that these arguments set, checked one by one."""
-        fields: dict[str, Any] = {"constraints": dict(self.constraints)}
-        for name, value in changes.items():
-            match name:
-                case "dynamics":
-                    fields[name] = _checked_dynamics(value)
-                case "observation":
-                    fields["_observation"] = held_function(value, "observation")
-                case "Q" | "R":
-                    fields[f"_{name}"] = _held_noise(value, name, fields["constraints"])
-                case "prior":
-                    if not (isinstance(value, Gaussian) or callable(value)):
-                        raise TypeError(
-                            f"prior must be kj.Gaussian(mean, cov) or a function of p that "
-                            f"returns one, but got {value!r}"
-                        )
-                    fields["_prior"] = hold(value)
-                case "params":
-                    fields["_params"] = self._merged(value, fields["constraints"])
-                    fields["param_names"] = tuple(dict.fromkeys((*self.param_names, *value)))
-                case "states" | "outputs" if isinstance(value, States):
-                    fields[name] = value
-                case "states" | "outputs" | "inputs":
-                    fields[name] = _names(value, name)
-                case "log_states":
-                    fields[name] = _names(value, name) or ()
-                case "family":
-                    fields[name] = _checked_family(value)
-                case "coloured":
-                    fields[name] = _checked_coloured(value)
-                case "cross_cov":
-                    plain = value is not None and not callable(value)
-                    fields["_cross_cov"] = as_float(value, name) if plain else hold(value)
-                case "periodic":
-                    fields["_periodic"] = _checked_periods(value or {})
-                case _:
-                    hint = f": use params={{{name!r}: ...}}" if name in self.param_names else ""
-                    raise TypeError(f"a Model has no argument {name!r}{hint}")
-        return fields
-
-    def _merged(self, params: Any, constraints: dict[str, Constraint]) -> dict[str, PyTree]:
-        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
-            raise TypeError(f"params must be a dict from names to values, but got {params!r}")
-        merged = dict(self._params)
-        for name, value in params.items():
-            if name in ("Q", "R"):
-                raise ValueError(f"params must not name {name!r}, which means the model's noise")
-            label = f"params[{name!r}]"
-            if isinstance(value, Param):
-                value, constraints[name] = value.value, value.constraint
-            if name in constraints:
-                merged[name] = as_float(value, label)
-                constraints[name].check(merged[name], label)
-            else:
-                was_float = eqx.is_inexact_array(merged.get(name))
-                merged[name] = held_parameter(value, label, integers=not was_float)
-        return merged
 
     def _check_sizes(self) -> None:
         """Check what needs no data. `resolve` checks the functions."""
@@ -235,6 +179,73 @@ class Model(eqx.Module):
             check_cross_covariance(self.Q, self.R, self.cross_cov, space.dim)
         if not is_traced(prior.mean):
             check_point(space, prior.mean)
+
+
+# These are no methods, since equinox takes as long to bind one as they take to run.
+def _changed_fields(model: Model, **changes: Any) -> dict[str, Any]:
+    """The fields that these arguments set, checked one by one."""
+    fields: dict[str, Any] = {"constraints": dict(model.constraints)}
+    for name, value in changes.items():
+        match name:
+            case "dynamics":
+                fields[name] = _checked_dynamics(value)
+            case "observation":
+                fields["_observation"] = held_function(value, "observation")
+            case "Q" | "R":
+                fields[f"_{name}"] = _held_noise(value, name, fields["constraints"])
+            case "prior":
+                if not (isinstance(value, Gaussian) or callable(value)):
+                    raise TypeError(
+                        f"prior must be kj.Gaussian(mean, cov) or a function of p that "
+                        f"returns one, but got {value!r}"
+                    )
+                fields["_prior"] = hold(value)
+            case "params":
+                fields["_params"] = _merged(model, value, fields["constraints"])
+                if added := tuple(key for key in value if key not in model._params):
+                    fields["param_names"] = model.param_names + added
+            case "states" | "outputs" if isinstance(value, States):
+                fields[name] = value
+            case "states" | "outputs" | "inputs":
+                fields[name] = _names(value, name)
+            case "log_states":
+                fields[name] = _names(value, name) or ()
+            case "family":
+                fields[name] = _checked_family(value)
+            case "coloured":
+                fields[name] = _checked_coloured(value)
+            case "cross_cov":
+                plain = value is not None and not callable(value)
+                fields["_cross_cov"] = as_float(value, name) if plain else hold(value)
+            case "periodic":
+                fields["_periodic"] = _checked_periods(value or {})
+            case _:
+                hint = f": use params={{{name!r}: ...}}" if name in model.param_names else ""
+                raise TypeError(f"a Model has no argument {name!r}{hint}")
+    return fields
+
+
+def _merged(model: Model, params: Any, constraints: dict[str, Constraint]) -> dict[str, PyTree]:
+    if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+        raise TypeError(f"params must be a dict from names to values, but got {params!r}")
+    merged = dict(model._params)
+    for name, value in params.items():
+        if name in ("Q", "R"):
+            raise ValueError(f"params must not name {name!r}, which means the model's noise")
+        label = f"params[{name!r}]"
+        if isinstance(value, Param):
+            value, constraints[name] = value.value, value.constraint
+        if name in constraints:
+            merged[name] = as_float(value, label)
+            constraints[name].check(merged[name], label)
+        else:
+            was_float = eqx.is_inexact_array(merged.get(name))
+            merged[name] = held_parameter(value, label, integers=not was_float)
+    return merged
+
+
+def _is_alike(old: PyTree, new: PyTree) -> bool:
+    return old is new or (eqx.is_array(old) and eqx.is_array(new) and old.shape == new.shape)
 
 
 def _checked_dynamics(dynamics: Any) -> Discrete | ODE:

@@ -42,12 +42,12 @@ def checked_covariance(value: Any, name: str, *, diffuse: bool = False) -> Any:
     if known is None:
         return array
     variances = np.diagonal(known) if known.ndim == 2 else known
-    if np.any(variances < 0):
+    if (variances < 0).any():
         raise ValueError(f"{name} holds variances, which cannot be negative, but got {variances}")
     if diffuse:
         infinite = np.isposinf(variances)
         known = np.where(np.diag(infinite) if known.ndim == 2 else infinite, 0, known)
-    if not np.all(np.isfinite(known)):
+    if not np.isfinite(known).all():
         raise ValueError(f"{name} must be finite, but got {np.asarray(array)}")
     if known.ndim == 2:
         _check_matrix(known, name)

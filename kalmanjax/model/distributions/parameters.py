@@ -1,5 +1,6 @@
 """Parameters with their bounds and priors, and settings that may be read from them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,9 +55,9 @@ class Constraint(eqx.Module):
         if is_traced((value, lower, upper)):
             return
         known, lower, upper = np.asarray(value), np.asarray(lower), np.asarray(upper)
-        if not np.all(lower < upper):
+        if not (lower < upper).all():
             raise ValueError(f"{name} needs lower < upper, but got lower={lower}, upper={upper}")
-        if not np.all((lower <= known) & (known <= upper)):
+        if not ((lower <= known) & (known <= upper)).all():
             raise ValueError(f"{name} is {known}, outside its bounds [{lower}, {upper}]")
 
 
@@ -103,6 +104,8 @@ def held_parameter(value: Any, name: str, *, integers: bool = True) -> PyTree:
 
     Whole numbers stay integers, so that they can index, unless `integers` is false.
     """
+    if isinstance(value, float) and not math.isnan(value):
+        return as_float(value, name)
     leaves = jax.tree.leaves(value, is_leaf=lambda x: not isinstance(x, list | tuple))
     if any(isinstance(x, Param) for x in jax.tree.leaves(value, lambda x: isinstance(x, Param))):
         raise TypeError(f"{name} holds a kj.Param inside it: wrap the whole value in one instead")

@@ -13,6 +13,7 @@ from jax.interpreters import mlir
 from ...linalg.arithmetic import exact_product_p
 from ...linalg.conditioning import condition_serially_p
 from ...linalg.triangle import orthogonalise_p
+from ..waiting import working_on
 from . import native
 from .programs import Mapped, Program, Sizes, rewrite, run_in_turn, run_vectorised, trace
 from .safety import Safety, has_large_factor, is_small, safety
@@ -28,6 +29,7 @@ def lower_ordinarily(context: Any, *operands: Any, **params: Any) -> Any:
 
 
 def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+    working_on()
     kernel = _kernel(context, **params)
     if kernel is None:
         return lower_ordinarily(context, *operands, **params)

@@ -4,6 +4,7 @@ import enum
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
@@ -90,12 +91,9 @@ def is_small(program: Program, runs: int = 1) -> bool:
 
 
 def may_be_compiled(program: Program, largest: int) -> bool:
-    """Whether its shapes are known, and its loops make no array of more entries than this."""
-    shapes = (_shape(atom.aval) for equation, _ in equations(program) for atom in equation.outvars)
-    if not all(isinstance(length, int) for shape in shapes for length in shape):
-        return False
-    plain = (each for each in _repeated(program) if each.primitive.name != "dot_general")
-    return all(_work(equation) <= largest for equation in plain)
+    """Whether the arrays that its loops make have a known size, and no larger one than this."""
+    sizes = (_work(each) for each in _repeated(program) if each.primitive.name != "dot_general")
+    return all(not jax.export.is_symbolic_dim(size) and size <= largest for size in sizes)
 
 
 def _repeated(program: Program) -> list[JaxprEqn]:

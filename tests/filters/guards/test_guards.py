@@ -22,8 +22,8 @@ def walk(mean=0.0, cov=1.0, **options):
 
 
 def test_chi_squared_quantiles():
-    level, count = np.meshgrid([0.5, 0.99, 1 - 1e-9], [1.0, 2, 7, 300])
-    got = jax.jit(chi_squared_quantile)(level, count)
+    level, count = np.meshgrid([0.5, 0.99, 1 - 1e-9], [1, 2, 3, 7, 300, 2001])
+    got = jax.jit(chi_squared_quantile, static_argnums=2)(level, count, 2001)
     assert_allclose(got, stats.chi2.ppf(level, count), rtol=1e-9)
 
 

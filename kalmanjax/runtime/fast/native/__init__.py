@@ -6,5 +6,8 @@ of a batch along the vector lanes, and `link` makes it a call that XLA can place
 ten times as long to compile such a graph, and repeats most of its work when it fuses it.
 """
 
+from .batch import cores
 from .expand import LARGEST_ARRAY
+from .likeness import free_rows
+from .link import load_handler, objects, processor
 from .stages import compiled, without_jax

@@ -1,7 +1,8 @@
 """Scalar operations, simplified where an operand is a constant.
 
 A constant zero stays zero whatever it is multiplied or divided by, as in sparse algebra. A
-quotient by a constant becomes a product, and a product with a flag a choice, as in XLA. No other rule changes more than a zero's sign.
+quotient by a constant becomes a product, and a product with a flag a choice, as in XLA. No other
+rule changes more than a zero's sign.
 """
 
 from collections.abc import Callable, Sequence

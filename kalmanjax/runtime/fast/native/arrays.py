@@ -21,7 +21,7 @@ MOST_ENTRIES = 4096
 
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
 _REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
-_RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
+RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 
 
 def is_entries(value: Value) -> bool:
@@ -89,14 +89,14 @@ def apply(graph: Graph, name: str, operands: list[Any], like: Any, params: Any) 
     if name in _REDUCTIONS and is_large and operands[0].size:
         return loops.reduced(_REDUCTIONS[name], operands[0], params["axes"])
     if is_large:
-        is_known = name in (*_REDUCTIONS, *_RUNNING, "dot_general", "random_wrap", "random_unwrap")
+        is_known = name in (*_REDUCTIONS, *RUNNING, "dot_general", "random_wrap", "random_unwrap")
         if not is_known or max(x.size for x in operands) > MOST_ENTRIES:
             return None
         operands = [entries(graph, x) for x in operands]
     if name in _REDUCTIONS:
         return _reduced(graph, _REDUCTIONS[name], operands[0], params["axes"], like)
-    if name in _RUNNING:
-        return _running(graph, _RUNNING[name], operands[0], **params)
+    if name in RUNNING:
+        return _running(graph, RUNNING[name], operands[0], **params)
     if name == "dot_general":
         left, right = map(as_stack, operands, *params["dimension_numbers"])
         terms = each(graph, "mul", [left[:, :, None], right[:, None]])

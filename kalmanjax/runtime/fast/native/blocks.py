@@ -9,17 +9,21 @@ import numpy as np
 from .graph import Unsuitable
 from .instructions import BOOL, INT64, Assembly, Register, constant, suffix, type_of
 
+ALIGNMENT = 64
 _BYTE = np.dtype(np.uint8)
 # A constant passes through the assembly as text, and is never freed.
 _MOST_TABLE_BYTES = 2**24
 
 
 class Code(NamedTuple):
-    """The body of a function, which finds its buffers as %in0, ..., %out0, ... and %scratch."""
+    """The body of a function, which finds its buffers as %in0, ..., %out0, ... and so on."""
 
     body: str
     declarations: str
     scratch_bytes: int
+    bytes_per_row: int  # The further scratch space for each row of a series.
+    lanes: int = 1
+    work: float = 0.0  # Roughly the operations of a run, or of one of its rows.
 
 
 class Blocks(Assembly):
@@ -28,9 +32,6 @@ class Blocks(Assembly):
     def __init__(self) -> None:
         super().__init__()
         self._labels, self._block = 0, "body"
-
-    def finished(self, scratch_bytes: int) -> Code:
-        return Code("\n".join(self.lines), "\n".join(self.declarations), scratch_bytes)
 
     def index(self, value: int) -> Register:
         return constant(value, INT64)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax._src.pallas.utils import erf_inv_lowering_helper
+from jax._src.lax import special
 from jax.extend.core import JaxprEqn
 
 from ....linalg.triangle import in_two_attempts
@@ -84,6 +84,17 @@ def _digamma(x: Array) -> Array:
     return jnp.where(x < 0.5, reflected, value)
 
 
+def _special(function: Callable[..., Array], *operands: Array) -> Array:
+    """JAX's own series and continued fractions."""
+    return function(*jnp.broadcast_arrays(*operands), dtype=operands[0].dtype)
+
+
+def _erf_inv(x: Array) -> Array:
+    from jax._src.pallas.utils import erf_inv_lowering_helper  # It is slow to import.
+
+    return erf_inv_lowering_helper(x)
+
+
 def _threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> list[Array]:
     """The 20 rounds of Threefry-2x32 (Salmon et al. 2011), behind JAX's random numbers."""
     key0, key1, x0, x1 = jnp.broadcast_arrays(key0, key1, x0, x1)
@@ -137,9 +148,12 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "digamma": _digamma,
     "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
     "empty2": lambda *, dtype, **_: jnp.zeros((), dtype),
-    "erf_inv": erf_inv_lowering_helper,
+    "erf_inv": _erf_inv,
     "fmuladd": lambda x, y, z, **_: x * y + z,
     "forward_jacobian": run_in_turn,
+    "igamma": functools.partial(_special, special.igamma_impl),
+    "igamma_grad_a": functools.partial(_special, special.igamma_grad_a_impl),
+    "igammac": functools.partial(_special, special.igammac_impl),
     "integer_pow": _integer_pow,
     "iota_2x32_shape": _counters,
     "le_to": functools.partial(_in_total_order, jnp.less_equal),
@@ -151,6 +165,9 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "random_bits": _bits,
     "random_fold_in": _fold_in,
     "random_split": _split,
+    "regularized_incomplete_beta": functools.partial(
+        _special, special.regularized_incomplete_beta_impl
+    ),
     "rsqrt": lambda x, **_: 1 / lax.sqrt(x),
     "select_if_vmap": lambda condition, x, y: x,
     "sign": _sign,

@@ -1,4 +1,4 @@
-"""Writes a function of the graph as LLVM's assembly, for every run of a batch."""
+"""Writes a function of the graph as LLVM's assembly, for the runs that share the lanes."""
 
 import contextlib
 import functools
@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..programs import Mapped, Sizes
 from . import functions, sweeps
-from .blocks import Blocks, Code, Memory, lane_numbers
+from .blocks import ALIGNMENT, Blocks, Code, Memory, lane_numbers
 from .control import Branches, Loop
 from .copies import copy, move
-from .demand import all_nodes, wanted_entries
+from .demand import all_nodes
 from .graph import INDEX, Function, Node, Term
-from .instructions import BOOL, INT64, Assembly, Register, constant
+from .instructions import BOOL, Assembly, Register, constant
 
 LANES = 8
-_ALIGNMENT = 64
-_FIRST, _ALL = constant(0, INDEX), constant(True, BOOL)
+FIRST, ALL = constant(0, INDEX), constant(True, BOOL)
 # Arrays past these sizes would crowd the cache if there were one for each of eight, or four, lanes.
 _MOST_FOR_LANES, _MOST_FOR_HALF = 300, 1500
 
@@ -33,53 +31,11 @@ def lanes_for(function: Function, runs: int) -> int:
     return LANES if runs > LANES // 2 and largest <= _MOST_FOR_LANES else LANES // 2
 
 
-def emit(function: Function, sizes: Sizes, mapped: Mapped, lanes: int) -> Code:
-    """The code for `function`, whose results have an axis for each of `sizes`."""
-    emitter = _Emitter(lanes, wanted_entries(function))
-    code, runs = emitter.code, math.prod(sizes)
-
-    def number(value: int) -> Register:
-        return constant(value, INT64)
-
-    def memory(name: str, term: Term, flags: Sequence[bool], run: Register) -> Memory:
-        start, stride = number(0), math.prod(term.shape)
-        for level in reversed(np.flatnonzero(flags)):
-            index = code.apply("div", run, number(math.prod(sizes[level + 1 :])))
-            index = code.apply("rem", index, number(sizes[level]))
-            start = code.apply("add", start, code.apply("mul", index, number(stride)))
-            stride *= sizes[level]
-        return Memory(name, term.dtype, start)
-
-    def take(block: Register, _: list[Register]) -> list[Register]:
-        run = in_lanes(code, block, lanes, runs)
-        inputs = [
-            memory(f"%in{i}", node, flags, run)
-            for i, (node, flags) in enumerate(zip(function.parameters, mapped, strict=True))
-        ]
-        everywhere = [True] * len(sizes)
-        outputs = [memory(f"%out{i}", x, everywhere, run) for i, x in enumerate(function.results)]
-        emitter.destinations = dict(zip(function.results, outputs, strict=True))
-        arguments = [
-            source if node.shape else source.load(code, _FIRST)
-            for node, source in zip(function.parameters, inputs, strict=True)
-        ]
-        results = emitter.run(function, {}, arguments)
-        for node, value, output in zip(function.results, results, outputs, strict=True):
-            if isinstance(value, Register):
-                output.store(code, value, _FIRST)
-            elif value is not output:
-                copy(code, output, value, node.shape, _ALL)
-        return []
-
-    code.count(number(-(-runs // lanes)), [], take)
-    return code.finished(emitter.space.size)
-
-
-def in_lanes(code: Assembly, block: Register, lanes: int, count: int) -> Register:
+def in_lanes(code: Assembly, block: Register, lanes: int, count: Register) -> Register:
     """The numbers that a block of lanes takes, out of `count`. Spare lanes repeat the last."""
     first = code.apply("mul", block, constant(lanes, block.dtype))
     numbers = code.apply("add", first, lane_numbers(lanes, block.dtype))
-    return code.apply("min", numbers, constant(count - 1, block.dtype))
+    return code.apply("min", numbers, code.apply("sub", count, constant(1, block.dtype)))
 
 
 class _Space:
@@ -90,11 +46,11 @@ class _Space:
         self.taken: dict[str, tuple[int, int]] = {}  # By pointer: its start and its length.
 
     def take(self, code: Assembly, length: int) -> str:
-        length += -length % _ALIGNMENT
+        length += -length % ALIGNMENT
         if not self._free.get(length):
             self._free[length], self.size = [self.size], self.size + length
         start = self._free[length].pop()
-        pointer = code.new(f"getelementptr i8, ptr %scratch, i64 {start}")
+        pointer = code.new(f"getelementptr i8, ptr %own, i64 {start}")
         self.taken[pointer] = start, length
         return pointer
 
@@ -112,13 +68,29 @@ class _Space:
             self.release(pointer)
 
 
-class _Emitter:
+class Emitter:
     def __init__(self, lanes: int, wanted: dict[Node, np.ndarray]) -> None:
         self.code, self.lanes, self.space, self._wanted = Blocks(), lanes, _Space(), wanted
         self.destinations: dict[Node, Memory] = {}
         self._tables: dict[int, Memory] = {}
         # The lanes that have taken every enclosing branch. The others must not keep a loop going.
-        self._active = _ALL
+        self._active = ALL
+        self._rows, self._bytes_per_row = None, 0
+
+    def begin(self, start: Register, rows: int | None, actual: Register | None) -> None:
+        """Take scratch space from `start`. A length of `rows` stands for the `actual` one."""
+        self._rows, self._actual = rows, actual or self.code.index(0)
+        self.code.lines.append(f"%own = getelementptr i8, ptr %scratch, {start}")
+
+    def finished(self) -> Code:
+        # Series come last in the scratch space, since their size is not known.
+        body = "\n".join(self.code.lines).replace("%fixed", str(self.space.size))
+        return Code(body, "\n".join(self.code.declarations), self.space.size, self._bytes_per_row)
+
+    def size(self, like: Term) -> Register:
+        if like.shape[:1] != (self._rows,):
+            return self.code.index(math.prod(like.shape))
+        return self.code.apply("mul", self._actual, self.code.index(math.prod(like.shape[1:])))
 
     def run(self, function: Function, outer: dict[Node, Any], arguments: Sequence[Any]) -> list:
         values = {node: outer[node] for node in function.captured}
@@ -173,7 +145,7 @@ class _Emitter:
             case "loop" if node.details.test is not None:
                 return self._while(node.details, operands, values)
             case "loop":
-                own = {i: self._array(stacks[node, i]) for i in node.details.kept_stacks}
+                own = {i: self._stack(stacks[node, i]) for i in node.details.kept_stacks}
                 return self._scan(node.details, operands, values, own)
         return functions.apply(self.code, node.name, *operands, dtype=node.dtype)
 
@@ -188,6 +160,23 @@ class _Emitter:
         length = math.prod(like.shape) * like.dtype.itemsize * self.lanes
         return Memory(self.space.take(self.code, length), like.dtype, lanes=self.lanes)
 
+    def _stack(self, like: Node) -> Memory:
+        """Where to put what a loop stacks."""
+        if like in self.destinations or like.shape[0] != self._rows:
+            return self._array(like)
+        code, length = self.code, math.prod(like.shape) * like.dtype.itemsize * self.lanes
+        rows = code.apply(
+            "and",
+            code.apply("add", self._actual, code.index(ALIGNMENT - 1)),
+            code.index(-ALIGNMENT),
+        )
+        start = code.apply("mul", rows, code.index(self._bytes_per_row))
+        self._bytes_per_row += length // like.shape[0]
+        series = code.new("getelementptr i8, ptr %own, i64 %fixed")
+        return Memory(
+            code.new(f"getelementptr i8, ptr {series}, {start}"), like.dtype, lanes=self.lanes
+        )
+
     def _array(self, node: Node) -> Memory:
         """Where to put an array: in a result's buffer if it is one."""
         return self.destinations.get(node) or self._scratch(node)
@@ -200,7 +189,7 @@ class _Emitter:
             value = read(term)
             if isinstance(value, Register) or value.is_plain:
                 return value
-            copy(self.code, own := self._scratch(term), value, term.shape, _ALL)
+            copy(self.code, own := self._scratch(term), value, term.shape, ALL)
             return own
 
         with self.space.scope():
@@ -223,9 +212,9 @@ class _Emitter:
             for place in to.tolist():
                 is_array = isinstance(source, Memory)
                 entry = (
-                    source.load(self.code, _FIRST, layout.positions[place]) if is_array else source
+                    source.load(self.code, FIRST, layout.positions[place]) if is_array else source
                 )
-                result.store(self.code, entry, _FIRST, place)
+                result.store(self.code, entry, FIRST, place)
         return result
 
     def _part(self, node: Node, array: Memory, first: Register, patch: Any = None) -> Memory:
@@ -233,7 +222,7 @@ class _Emitter:
         if patch is None:
             move(code, self.lanes, result, array.shifted(code, first), offsets)
         else:
-            copy(code, result, array, node.shape, _ALL)
+            copy(code, result, array, node.shape, ALL)
             origins = np.full(offsets.max() + 1, -1)
             origins[offsets] = np.arange(len(offsets))
             move(code, self.lanes, result.shifted(code, first), patch, origins)
@@ -243,7 +232,7 @@ class _Emitter:
         arrays = {i: self._scratch(x) for i, x in enumerate(likes) if x.shape}
         slots = _Slots(self, likes, arrays)
         zeros = [None if x.shape else constant(0, x.dtype) for x in likes]
-        slots.first = slots.filled(zeros if first is None else first[: len(likes)], _ALL, [])
+        slots.first = slots.filled(zeros if first is None else first[: len(likes)], ALL, [])
         return slots
 
     def _scan(self, loop: Loop, operands: list, outer: dict, stacks: dict[int, Memory]) -> dict:
@@ -251,13 +240,16 @@ class _Emitter:
         # The steps of a loop without a carry can fill the lanes, if no batch does.
         lanes = self.lanes
         width = lanes_for(body, loop.length) if not carried and lanes == 1 else 1
-        slots = self._slots(body.parameters[1:], operands)
+        slots, length = self._slots(body.parameters[1:], operands), constant(loop.length, INDEX)
+        if loop.length == self._rows:
+            length = code.apply("convert_element_type", self._actual, dtype=np.dtype(INDEX))
+        final = code.apply("sub", length, constant(1, INDEX))
 
         def step(counter: Register, carry: list[Register]) -> list[Register]:
             if width > 1:
-                counter = in_lanes(code, counter, width, loop.length)
+                counter = in_lanes(code, counter, width, length)
             elif loop.reverse:
-                counter = code.apply("sub", constant(loop.length - 1, INDEX), counter)
+                counter = code.apply("sub", final, counter)
             with self.space.scope():
                 self.lanes = lanes * width
                 results = self.run(body, outer, [counter, *slots.values(carry)])
@@ -268,12 +260,15 @@ class _Emitter:
                     row = code.apply("mul", counter, constant(size, INDEX))
                     for offset, (term, value) in enumerate(zip(terms, rest, strict=False)):
                         if term.shape:
-                            copy(code, memory.shifted(code, row), value, term.shape, _ALL)
+                            copy(code, memory.shifted(code, row), value, term.shape, ALL)
                         else:
                             memory.store(code, value, row, offset)
-                return slots.filled(results[:carried], _ALL, carry)
+                return slots.filled(results[:carried], ALL, carry)
 
-        last = code.count(constant(-(-loop.length // width), INDEX), slots.first, step)
+        steps = code.apply(
+            "add", code.apply("div", final, constant(width, INDEX)), constant(1, INDEX)
+        )
+        last = code.count(steps if loop.length else length, slots.first, step)
         return dict(zip(loop.kept, slots.values(last), strict=True)) | stacks
 
     def _for_lanes(
@@ -315,11 +310,11 @@ class _Emitter:
 
 
 class _Slots:
-    """What a loop carries or a branch gives: scalars in registers, and arrays in their own space."""
+    """What a loop carries or a branch gives: scalars in registers, arrays in their own space."""
 
     first: list[Register]
 
-    def __init__(self, emitter: _Emitter, likes: Sequence[Term], arrays: dict[int, Memory]) -> None:
+    def __init__(self, emitter: Emitter, likes: Sequence[Term], arrays: dict[int, Memory]) -> None:
         self._emitter, self._likes, self._arrays = emitter, likes, arrays
 
     def values(self, scalars: Sequence[Register]) -> list[Any]:
@@ -336,7 +331,7 @@ class _Slots:
         for i in moved:
             if new[i] in self._arrays.values():  # It is about to be overwritten.
                 new[i], source = emitter._scratch(self._likes[i]), new[i]
-                copy(code, new[i], source, self._likes[i].shape, _ALL)
+                copy(code, new[i], source, self._likes[i].shape, ALL)
         for i in moved:
             copy(code, self._arrays[i], new[i], self._likes[i].shape, active)
         scalars = [x for i, x in enumerate(new) if i not in self._arrays]

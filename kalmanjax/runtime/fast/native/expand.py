@@ -17,6 +17,7 @@ from .arrays import Value, apply, as_entries, each, entries, is_entries, whole
 from .control import MOST_OPERATIONS, Branches, Loop, closed
 from .definitions import definition
 from .graph import INDEX, Function, Graph, Node, Term, Unsuitable, storage
+from .likeness import CALLS, UNCHANGED
 from .loops import is_worth_a_loop
 from .passing import Form
 from .routines import ROUTINES
@@ -28,18 +29,16 @@ LARGEST_ARRAY, _LARGEST_FACTOR = 2**16, 2**23
 _FEWEST_IN_MEMORY, _MOST_AS_ENTRIES = 20, 64
 _MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 
-_CALLS = ("closed_call", "custom_jvp_call", "eval_jaxpr", "jit", "remat2")
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
-# Machine code is made for one device, so shardings say nothing.
-_SHARDINGS = ("reshard", "sharding_constraint")
-_ANNOTATIONS = ("name", "nonbatchable", "stop_gradient", "with_derivative_of")
-_UNCHANGED = ("copy", "random_clone", *_ANNOTATIONS, *_SHARDINGS)
 
 
-def expanded(program: Program) -> Function:
-    """The program as a graph. An operation outside all loops may be left to XLA, as `foreign`."""
+def expanded(program: Program, rows: int | None) -> Function:
+    """The program as a graph. An operation outside all loops may be left to XLA, as `foreign`.
+
+    So is any on an array of the length `rows`, which is a series and is never taken apart.
+    """
     most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most), _rows(program))
+    expander = _Expander(Graph(4 * most), rows)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
@@ -50,13 +49,17 @@ def _is_implicit(program: Program) -> bool:
     return any(each.primitive.name == "custom_linear_solve" for each, _ in equations(program))
 
 
-def _rows(program: Program) -> int | None:
-    """The length of the main loop. Arrays that long are a series, and are never taken apart."""
-    scans = [
-        e for e, is_inside in equations(program) if e.primitive.name == "scan" and not is_inside
-    ]
-    main = max(scans, key=lambda e: sum(1 for _ in equations(e.params["jaxpr"])), default=None)
-    return None if main is None or main.params["length"] <= 16 else main.params["length"]
+def _needed(jaxpr: Any) -> list[tuple[JaxprEqn, Sequence[Any]]]:
+    """The equations and their operands, without the formulas that only derivatives follow."""
+    live, needed = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+            atoms = equation.invars[
+                : 1 if equation.primitive.name == "with_derivative_of" else None
+            ]
+            live.update(map(id, atoms))
+            needed.append((equation, atoms))
+    return needed[::-1]
 
 
 def _is_small(like: Any, most: int = LARGEST_ARRAY) -> bool:
@@ -73,6 +76,7 @@ class _Expander:
         self._definitions: dict[Hashable, Program | None] = {}
         # An outer loop runs its body again, in which an inner one need not start afresh.
         self._forms: dict[int, list[Form]] = {}
+        self._needed: dict[int, list[tuple[JaxprEqn, Sequence[Any]]]] = {}
         self.implicit_loops: list[range] = []  # The orders of their nodes.
 
     def run(self, program: Program, operands: Sequence[Value]) -> list[Value]:
@@ -88,8 +92,10 @@ class _Expander:
                 for x in atoms
             ]
 
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, read(equation.invars))
+        if id(jaxpr) not in self._needed:
+            self._needed[id(jaxpr)] = _needed(jaxpr)
+        for equation, atoms in self._needed[id(jaxpr)]:
+            results = self._equation(equation, read(atoms))
             values.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
@@ -99,13 +105,13 @@ class _Expander:
     def _equation(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         made = _avals(equation.outvars)
-        if name in _UNCHANGED or (name == "reduce_precision" and _keeps_all(made[0], **params)):
+        if name in UNCHANGED or (name == "reduce_precision" and _keeps_all(made[0], **params)):
             return operands[:1]
         if name == "optimization_barrier":
             return operands
         if name == "convert_element_type" and _avals(equation.invars)[0].dtype == made[0].dtype:
             return operands
-        if name in _CALLS or (name == "single_kernel" and not params["sizes"]):
+        if name in CALLS or (name == "single_kernel" and not params["sizes"]):
             (inner,) = (value for value in params.values() if hasattr(value, "eqns"))
             return self.run(inner, operands)
         if name == "platform_index":
@@ -287,7 +293,9 @@ class _Expander:
         length, program = equation.params["length"], equation.params["jaxpr"]
         if not 0 < length <= _MOST_UNROLLED_STEPS or any(type(x) is Node for x in scanned):
             return False
-        if any(_computed(self.graph, x) for x in scanned):
+        if (length == self._rows and not self.graph.depth) or any(
+            _computed(self.graph, x) for x in scanned
+        ):
             return False
         if sum(_computed(self.graph, x) for x in start) > _MOST_UNROLLED_ENTRIES:
             return False

@@ -11,12 +11,15 @@ from . import loops
 from .algebra import combined, load, position, scalar, split_offset
 from .arrays import MOST_ENTRIES, Value, as_entries, entries, is_entries
 from .graph import INDEX, Graph, Node, Term, storage
+from .routines.lookup import gathered, scattered
 from .tables import ZERO, Layout, Table, View, in_any_order, loop_order, places, stored, table
 
 READS = ("dynamic_slice", "gather", "slice")
 WRITES = ("dynamic_update_slice", "scatter", "scatter-add")
 # A smaller window is read entry by entry.
 _FEWEST_COPIED = 20
+# More windows than this are a loop.
+_MOST_WRITTEN_OUT = 32
 
 
 class _Windows(NamedTuple):
@@ -58,6 +61,28 @@ class _Windows(NamedTuple):
                 first = position(graph, index, view.strides[axis], first)
             found.append((first, combined(graph, "and", checks)))
         return found
+
+    @property
+    def are_many(self) -> bool:
+        return max((x.size for x in self.starts.values()), default=0) > _MOST_WRITTEN_OUT
+
+    def listed(self, shape: Sequence[int], view: View) -> tuple[Table, Table]:
+        """As `moving`, for all the windows at once."""
+        graph = next(iter(self.starts.values())).graph
+
+        def each(name: str, *operands: Any, dtype: Any = None) -> Table:
+            given = (x if type(x) is Table else table(graph, x, x.dtype) for x in operands)
+            return loops.each(name, list(given), dtype)
+
+        first, is_inside = np.array(0, INDEX), np.array(True)
+        for axis, start in self.starts.items():
+            start, kind = start.having(start.ids.ravel()), start.dtype
+            last = np.array(min(shape[axis] - self.sizes[axis], np.iinfo(kind).max), kind)
+            held = each("min", each("max", start, np.array(0, kind)), last)
+            is_inside = each("and", is_inside, each("eq", held, start, dtype=bool))
+            index = each("convert_element_type", held, dtype=INDEX)
+            first = each("add", first, each("mul", index, np.array(view.strides[axis], INDEX)))
+        return first, is_inside  # pyright: ignore[reportReturnType]
 
     def last(self, x: np.ndarray) -> np.ndarray:
         """The result or the updates, with the windows' own axes last."""
@@ -124,13 +149,17 @@ def read(
             ordered.shape
         )
         return Table(graph, ids, dtype)
-    if like.size > MOST_ENTRIES * min(math.prod(windows.sizes), _FEWEST_COPIED):
-        return None
     if has_table:
         array, view = in_any_order(table(graph, source, dtype))
     else:
         array, view = source, View.dense(source.shape)
     found, offsets = [], windows.offsets(view)
+    if windows.are_many:
+        firsts, is_inside = windows.listed(source.shape, view)
+        part = filling.having(gathered(filling, array, firsts, offsets.ravel()))
+        part = loops.each("select_n", [is_inside[:, None], filling, part]) if fills else part
+        ordered[...] = part.ids.reshape(ordered.shape)
+        return Table(graph, ids, dtype)
     for first, is_inside in windows.moving(graph, source.shape, view):
         part = table(graph, window(graph, array, first, offsets), dtype)
         if fills and is_inside is not np.True_:
@@ -166,9 +195,15 @@ def write(graph: Graph, name: str, operands: list[Value], params: Any) -> Value 
         )
     if name == "dynamic_update_slice" and loops.is_worth_a_loop(target.size, [target]):
         return _patched(target, windows, updates)
-    if target.size > MOST_ENTRIES:
-        return None
-    result, view = entries(graph, target).flatten(), View.dense(target.shape)
+    view = View.dense(target.shape)
+    if windows.are_many or target.size * updates.size > MOST_ENTRIES:
+        firsts, is_inside = windows.listed(target.shape, view)
+        if drops:
+            dropped = table(graph, np.array(-1, INDEX), INDEX)
+            firsts = loops.each("select_n", [is_inside, dropped, firsts])
+        offsets = windows.offsets(view).ravel()
+        return scattered(target, firsts, offsets, updates, name == "scatter-add")
+    result = entries(graph, target).flatten()
     for (start, is_inside), row in zip(
         windows.moving(graph, target.shape, view), entries(graph, updates), strict=True
     ):

@@ -107,7 +107,8 @@ class Assembly:
     def shuffled(self, x: Register, lanes: Iterable[int], y: Register | None = None) -> Register:
         """These lanes of a vector, after which those of `y` count on."""
         order = [f"i32 {lane}" for lane in lanes]
-        text = f"shufflevector {x}, {y or f'{x.type} poison'}, <{len(order)} x i32> <{', '.join(order)}>"
+        mask = f"<{len(order)} x i32> <{', '.join(order)}>"
+        text = f"shufflevector {x}, {y or f'{x.type} poison'}, {mask}"
         text = text if len(order) > 1 else f"extractelement {x}, {order[0]}"
         return Register(self.new(text), x.dtype, len(order))
 

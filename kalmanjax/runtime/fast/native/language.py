@@ -16,7 +16,7 @@ from .instructions import BOOL, INT64, Register, constant, type_of
 
 
 def vector_width(length: int, most: int) -> int:
-    """A power of two, since LLVM takes other vectors apart, that covers `length` with least waste."""
+    """The power of two that covers `length` with least waste. LLVM takes other vectors apart."""
     widths = [width for width in (16, 8, 4, 2, 1) if width <= min(length, most)]
     return min(widths[:2], key=lambda width: -(-length // width) * (width + 1))
 

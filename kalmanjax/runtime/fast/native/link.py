@@ -1,6 +1,5 @@
 """Compiles assembly for this processor, as a handler of XLA's foreign calls or a C function."""
 
-import contextlib
 import ctypes
 import functools
 import hashlib
@@ -8,14 +7,13 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import llvmlite.binding as llvm
 import numpy as np
 
-from ...atomic import atomic_write
+from ... import cache
 from .blocks import Code
 from .graph import Unsuitable
 from .instructions import C_FUNCTIONS
@@ -34,7 +32,45 @@ define private ptr @data(ptr %frame, i64 %list, i64 %offset) {{
   %data = call ptr @field(ptr %buffer, i64 24)
   ret ptr %data
 }}
+define private void @work(ptr %frame, i64 %thread) noinline nounwind {{
+body:
+{buffers}
+{body}
+  ret void
+}}
+; A job is a frame and the number of a thread, which starts the one before it.
+define private ptr @threads(ptr %job) nounwind {{
+  %frame = load ptr, ptr %job
+  %thread.place = getelementptr i8, ptr %job, i64 8
+  %thread = load i64, ptr %thread.place
+  %next = alloca [3 x i64]
+  %is.last = icmp eq i64 %thread, 0
+  br i1 %is.last, label %alone, label %start
+start:
+  %before = sub i64 %thread, 1
+  %before.place = getelementptr i8, ptr %next, i64 8
+  %handle.place = getelementptr i8, ptr %next, i64 16
+  store ptr %frame, ptr %next
+  store i64 %before, ptr %before.place
+  %error = call i32 @pthread_create(ptr %handle.place, ptr null, ptr @threads, ptr %next)
+  %started = icmp eq i32 %error, 0
+  br i1 %started, label %beside, label %instead
+beside:
+  call void @work(ptr %frame, i64 %thread)
+  %handle = load ptr, ptr %handle.place
+  call i32 @pthread_join(ptr %handle, ptr null)
+  ret ptr null
+instead:
+  call ptr @threads(ptr %next)
+  br label %alone
+alone:
+  call void @work(ptr %frame, i64 %thread)
+  ret ptr null
+}}
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(ptr, ptr)
 define ptr @{name}(ptr %frame) nounwind {{
+  %job = alloca [2 x i64]
   %extension = call ptr @field(ptr %frame, i64 8)
   %extended = icmp ne ptr %extension, null
   br i1 %extended, label %extra, label %body
@@ -50,7 +86,13 @@ describe:
   ret ptr null
 body:
 {buffers}
-{body}
+  %count = load i32, ptr %counts
+  %wide = sext i32 %count to i64
+  %thread = sub i64 %wide, 1
+  %thread.place = getelementptr i8, ptr %job, i64 8
+  store ptr %frame, ptr %job
+  store i64 %thread, ptr %thread.place
+  call ptr @threads(ptr %job)
   ret ptr null
 }}
 {declarations}
@@ -67,11 +109,12 @@ body:
 
 IS_POSSIBLE = os.name == "posix" and sys.maxsize > 2**32
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 # A loop that carries thousands of entries has few operations, but stalls LLVM.
 _MOST_LINES = 80_000
 # Compiled programs may call a handler at any time, so its code is never freed.
 _engines: dict[str, Any] = {}
+objects: dict[str, bytes] = {}
 
 
 @functools.cache
@@ -83,35 +126,42 @@ def _target() -> Any:
     for name in (*C_FUNCTIONS, "fmod", "round"):
         if not (hasattr(library, name) and hasattr(library, f"{name}f")):
             raise Unsuitable(f"the C library has no {name}")
+    if not hasattr(library, "pthread_create"):
+        raise Unsuitable("the C library has no threads")
     return llvm.Target.from_triple(llvm.get_process_triple())
 
 
-def call(code: Code, inputs: int, results: list[jax.ShapeDtypeStruct]) -> Callable[..., Any]:
-    """A JAX function that runs this code."""
-    scratch = jax.ShapeDtypeStruct((code.scratch_bytes,), np.uint8)
-    foreign = jax.ffi.ffi_call(handler(code, inputs, len(results)), [*results, scratch])
-    return lambda *operands: foreign(*operands)[:-1]
-
-
 def handler(code: Code, inputs: int, outputs: int) -> str:
-    """The name by which `jax.ffi.ffi_call` runs this code. Its last result is scratch space."""
-    results = [*(f"out{i}" for i in range(outputs)), "scratch"]
+    """The name by which `jax.ffi.ffi_call` runs this code.
+
+    Its last operand is the counts of `batch`, and its last result is scratch space.
+    """
+    lists = {
+        _ARGUMENTS: [*(f"in{i}" for i in range(inputs)), "counts"],
+        _RESULTS: [*(f"out{i}" for i in range(outputs)), "scratch"],
+    }
     buffers = "\n".join(
         f"%{name} = call ptr @data(ptr %frame, i64 {place}, i64 {8 * i})"
-        for place, names in ((_ARGUMENTS, [f"in{i}" for i in range(inputs)]), (_RESULTS, results))
+        for place, names in lists.items()
         for i, name in enumerate(names)
     )
+    return load_handler(*_compiled(_HANDLER, code, buffers))
 
-    def register(name: str, address: int) -> None:
-        capsule = jax.ffi.pycapsule(ctypes.c_void_p(address))
-        jax.ffi.register_ffi_target(name, capsule, platform="cpu")
 
-    return _loaded(_HANDLER, code, buffers, register)[0]
+def load_handler(name: str, compiled: bytes) -> str:
+    """Make a compiled handler known to XLA."""
+    with _lock:
+        if name not in _engines:
+            capsule = jax.ffi.pycapsule(ctypes.c_void_p(_address(name, compiled)))
+            jax.ffi.register_ffi_target(name, capsule, platform="cpu")
+    return name
 
 
 def plain_function(code: Code, result: jax.ShapeDtypeStruct) -> Callable[[bytes], np.ndarray]:
     """A Python function that runs code with one operand and one result, without JAX."""
-    run = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 3)(_loaded(_PLAIN_FUNCTION, code)[1])
+    run = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 3)(
+        _address(*_compiled(_PLAIN_FUNCTION, code))
+    )
     dtype = result.dtype
     output = ctypes.c_char * (result.size * dtype.itemsize)
     scratch = ctypes.c_char * code.scratch_bytes
@@ -123,34 +173,43 @@ def plain_function(code: Code, result: jax.ShapeDtypeStruct) -> Callable[[bytes]
     return call
 
 
-def _loaded(
-    template: str, code: Code, buffers: str = "", register: Callable | None = None
-) -> tuple[str, int]:
-    """The name and the address of the compiled function. A new one is passed to `register`."""
+def _compiled(template: str, code: Code, buffers: str = "") -> tuple[str, bytes]:
+    """The name of the function, and its object file."""
     if code.body.count("\n") > _MOST_LINES:
         raise Unsuitable("too much code")
+    parts = {"buffers": buffers, "body": code.body, "declarations": code.declarations}
     # Named by its text, so that a program from JAX's persistent cache finds the same code.
-    name = "kalmanjax_" + hashlib.sha256(f"{template}{buffers}{code}".encode()).hexdigest()[:32]
+    name = (
+        "kalmanjax_" + hashlib.sha256(template.format(name="", **parts).encode()).hexdigest()[:32]
+    )
+    with _lock:
+        if name not in objects:
+            key = name, processor()
+            if (compiled := cache.read(key)) is None:
+                cache.write(key, compiled := _object(template.format(name=name, **parts)))
+            objects[name] = compiled
+    return name, objects[name]
+
+
+def _address(name: str, compiled: bytes) -> int:
     with _lock:
         if name not in _engines:
-            text = template.format(
-                name=name, buffers=buffers, body=code.body, declarations=code.declarations
-            )
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_object(text)))
+            engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
             engine.finalize_object()
-            if register is not None:
-                register(name, engine.get_function_address(name))
-            _engines[name] = engine
-        return name, _engines[name].get_function_address(name)
+            _engines[name], objects[name] = engine, compiled
+        return _engines[name].get_function_address(name)
 
 
-def _processor() -> tuple[str, str]:
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+@functools.cache
+def processor() -> tuple[Any, ...]:
+    """All that an object file depends on, besides its text."""
+    features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_host_cpu_name(), features, llvm.get_process_triple(), llvm.llvm_version_info
 
 
 def _machine() -> Any:
-    return _target().create_target_machine(*_processor(), jit=True)
+    return _target().create_target_machine(*processor()[:2], jit=True)
 
 
 def _object(text: str) -> bytes:
@@ -164,22 +223,3 @@ def _object(text: str) -> bytes:
     passes.add_instruction_combine_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
     return machine.emit_object(module)
-
-
-def _cached_object(text: str) -> bytes:
-    """The compiled text, kept beside JAX's persistent cache if that is a local folder."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if not (folder and jax.config.values["jax_enable_compilation_cache"] and os.path.isdir(folder)):
-        return _object(text)
-    origin = (text, _processor(), llvm.get_process_triple(), llvm.llvm_version_info)
-    path = Path(folder, "kalmanjax", hashlib.sha256(repr(origin).encode()).hexdigest())
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return stored[32:]
-    compiled = _object(text)
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(exist_ok=True)
-        with atomic_write(path, binary=True) as file:
-            file.write(hashlib.sha256(compiled).digest() + compiled)
-    return compiled

@@ -6,7 +6,7 @@ import gc
 import itertools
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,60 +16,106 @@ from jax import lax
 
 from ..programs import Mapped, Program, Sizes, batched, lowered, side_by_side
 from . import link
-from .emit import emit, lanes_for
+from .batch import counts_for, emit, scratch_bytes
+from .emit import LANES, lanes_for
 from .expand import expanded
 from .graph import KEY, Function, Node, Term
+from .likeness import free_rows, likeness, main_length
 
 # With more working memory for all the lanes, runs go one after another.
 _MOST_BYTES_FOR_LANES = 2**28
+
+# Operations on the arrays of a shorter loop are compiled, though the code then fits no other.
+_LONGEST_WITHOUT_SERIES, _MOST_KNOWN = 16, 32
 
 _LEFT_TO_XLA = ("foreign", "iota")
 _log = logging.getLogger("kalmanjax")
 
 
+class _Extent(NamedTuple):
+    """What may differ between two uses of one compiled program."""
+
+    sizes: Sizes
+    rows: int | None
+
+
 class _Stage(NamedTuple):
-    """A call of XLA, or of machine code, on arrays as they are stored."""
+    """A call of XLA, or of machine code, on arrays as they are stored. Nodes go by their order."""
 
     function: Callable[..., Sequence[Any]]
-    inputs: Sequence[Term]
-    outputs: Sequence[Node]
+    levels: tuple[bool, ...]  # Those of the batch that it varies with.
+    inputs: Sequence[int | np.ndarray]
+    outputs: Sequence[int]
+
+
+class _Compiled(NamedTuple):
+    parameters: Sequence[int]
+    stages: Sequence[_Stage]
+    results: Sequence[tuple[int, tuple[bool, ...]] | np.ndarray]
+    first: _Extent
+
+    def suits(self, extent: _Extent) -> bool:
+        """False if the lanes chosen for the first use would now be much too few or many."""
+        runs, before = math.prod(extent.sizes), math.prod(self.first.sizes)
+        is_much_longer = (extent.rows or 0) > max(16 * (self.first.rows or 0), 10_000)
+        return (runs <= LANES or before > LANES // 2) and (runs == 1 or not is_much_longer)
+
+    def run(self, extent: _Extent, likes: Sequence[Any], *operands: Any) -> list[Any]:
+        sizes, values = (
+            extent.sizes,
+            dict(zip(self.parameters, map(_stored, operands), strict=True)),
+        )
+        for stage in self.stages:
+            given = [values[x] if type(x) is int else x for x in stage.inputs]
+            own = extent._replace(sizes=tuple(itertools.compress(sizes, stage.levels)))
+            values.update(zip(stage.outputs, stage.function(own, *given), strict=True))
+        return [
+            _for_every_run(_restored(values[x[0]], like), sizes, x[1])
+            if isinstance(x, tuple)
+            else jnp.broadcast_to(x, (*sizes, *x.shape))
+            for x, like in zip(self.results, likes, strict=True)
+        ]
+
+
+# The programs that were compiled last, by their likeness. None stands for one that did not suit.
+_known: dict[Hashable, _Compiled | None] = {}
 
 
 def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., list[Any]] | None:
     """A function that runs the batch in machine code, or None if the program does not suit."""
-    if link.IS_POSSIBLE and 0 not in sizes:
-        with _attempt():
-            return _in_stages(program, sizes, mapped)
+    if not link.IS_POSSIBLE or 0 in sizes:
+        return None
+    with _attempt():
+        program = lowered(program)
+        length, extent = main_length(program), _Extent(sizes, free_rows(program))
+        key = likeness(program, extent.rows), mapped, len(sizes)
+        found = _known.pop(key, False)
+        if found is False or (found and not found.suits(extent)):
+            found = None
+            with _attempt():
+                is_series = extent.rows or (length or 0) > _LONGEST_WITHOUT_SERIES
+                found = _in_stages(expanded(program, length if is_series else None), extent, mapped)
+        _known[key] = found
+        for old in list(_known)[:-_MOST_KNOWN]:
+            _known.pop(old, None)
+        return found and functools.partial(found.run, extent, program.out_avals)
     return None
 
 
-def _in_stages(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., list[Any]]:
-    main = expanded(lowered(program))
+def _in_stages(main: Function, extent: _Extent, mapped: Mapped) -> _Compiled:
     flags = dict(zip(main.parameters, mapped, strict=True))
-    stages = _stages(main, sizes, flags)
-
-    def run(*operands: Any) -> list[Any]:
-        values = dict(zip(main.parameters, map(_stored, operands), strict=True))
-        for stage in stages:
-            given = [values[x] if type(x) is Node else x for x in stage.inputs]
-            values.update(zip(stage.outputs, stage.function(*given), strict=True))
-        return [
-            _for_every_run(_restored(values[x], like), sizes, flags[x])
-            if type(x) is Node
-            else jnp.broadcast_to(x, (*sizes, *x.shape))
-            for x, like in zip(main.results, program.out_avals, strict=True)
-        ]
-
-    return run
+    stages = _stages(main, extent, flags)
+    results = [(x.order, flags[x]) if type(x) is Node else x for x in main.results]
+    return _Compiled([x.order for x in main.parameters], stages, results, extent)
 
 
 def without_jax(program: Program) -> Callable[[bytes], np.ndarray] | None:
     """A program from one vector to another as a plain function, if it needs nothing of XLA."""
     if link.IS_POSSIBLE:
         with _attempt():
-            main = expanded(lowered(program))
+            main = expanded(lowered(program), None)
             if not any(node.name in _LEFT_TO_XLA for node in main.steps):
-                return link.plain_function(emit(main, (), ((),), 1), program.out_avals[0])
+                return link.plain_function(emit(main, 0, ((),), 1, None), program.out_avals[0])
     return None
 
 
@@ -88,9 +134,9 @@ def _attempt() -> Iterator[None]:
             gc.enable()
 
 
-def _stages(main: Function, sizes: Sizes, flags: dict[Node, Any]) -> list[_Stage]:
+def _stages(main: Function, extent: _Extent, flags: dict[Node, Any]) -> list[_Stage]:
     """Alternate rounds of XLA's operations, in the even ones, and of native ones."""
-    rounds = dict.fromkeys(main.parameters, 0)
+    sizes, rounds = extent.sizes, dict.fromkeys(main.parameters, 0)
     for node in main.steps:
         maker = node.arguments[0] if node.name == "result" else node
         earliest = max((rounds[x] for x in node.arguments if type(x) is Node), default=0)
@@ -115,39 +161,59 @@ def _stages(main: Function, sizes: Sizes, flags: dict[Node, Any]) -> list[_Stage
         for make, inputs, outputs in parts:
             own, levels = union(inputs)
             own = tuple(tuple(itertools.compress(each, levels)) for each in own)
-            function = make(tuple(itertools.compress(sizes, levels)), own)
-            stages.append(_Stage(function, inputs, outputs))
+            function = make(extent._replace(sizes=tuple(itertools.compress(sizes, levels))), own)
+            given = [x.order if type(x) is Node else x for x in inputs]
+            stages.append(_Stage(function, levels, given, [x.order for x in outputs]))
             flags.update(dict.fromkeys(outputs, levels))
     return stages
 
 
-def _native(function: Function, sizes: Sizes, mapped: Mapped) -> Callable[..., Sequence[Any]]:
-    code = emit(function, sizes, mapped, lanes := lanes_for(function, math.prod(sizes)))
-    if lanes > 1 and code.scratch_bytes > _MOST_BYTES_FOR_LANES:
-        code = emit(function, sizes, mapped, 1)
-    types = [
-        jax.ShapeDtypeStruct((*sizes, *x.shape, 2), np.uint32)
-        if x.dtype == KEY
-        else jax.ShapeDtypeStruct((*sizes, *x.shape), x.dtype)
-        for x in function.results
-    ]
-    return link.call(code, len(function.parameters), types)
+def _native(function: Function, first: _Extent, mapped: Mapped) -> Callable[..., Sequence[Any]]:
+    levels, lanes = len(first.sizes), lanes_for(function, math.prod(first.sizes))
+    code = emit(function, levels, mapped, lanes, first.rows)
+    if lanes > 1 and scratch_bytes(code, first.rows) > _MOST_BYTES_FOR_LANES:
+        code = emit(function, levels, mapped, 1, first.rows)
+    name = link.handler(code, len(function.parameters), len(function.results))
+    code, kinds = (
+        code._replace(body="", declarations=""),
+        [(x.shape, x.dtype) for x in function.results],
+    )
+
+    def call(extent: _Extent, *operands: Any) -> Sequence[Any]:
+        types, (counts, scratch) = [], counts_for(code, *extent)
+        for shape, dtype in kinds:
+            shape = (extent.rows, *shape[1:]) if shape[:1] == (first.rows,) else shape
+            shape, dtype = ((*shape, 2), np.uint32) if dtype == KEY else (shape, dtype)
+            types.append(jax.ShapeDtypeStruct((*extent.sizes, *shape), dtype))
+        types.append(jax.ShapeDtypeStruct((scratch,), np.uint8))
+        return jax.ffi.ffi_call(name, types)(*operands, counts)[:-1]
+
+    return call
 
 
 def _foreign(node: Node, nodes: list[Node]) -> tuple[Callable, Sequence[Term], list[Any]]:
     if node.name == "iota":
-        return lambda *_: lambda: [_stored(lax.iota(node.dtype, node.shape[0]))], [], [node]
+        dtype, (length,) = node.dtype, node.shape
+
+        def counting(first: _Extent, _: Mapped) -> Callable[..., list[Any]]:
+            return lambda now: [
+                _stored(lax.iota(dtype, now.rows if length == first.rows else length))
+            ]
+
+        return counting, [], [node]
     equation = node.details
     results = {x.details: x for x in nodes if x.name == "result" and x.arguments[0] is node}
+
+    places = list(results)
 
     def bind(*operands: Any) -> list[Any]:
         operands = tuple(map(_restored, operands, [atom.aval for atom in equation.invars]))
         made = equation.primitive.bind(*operands, **equation.params)
         made = made if equation.primitive.multiple_results else [made]
-        return [_stored(made[i]) for i in results]
+        return [_stored(made[i]) for i in places]
 
-    def make(sizes: Sizes, mapped: Mapped) -> Callable[..., list[Any]]:
-        return batched(bind, sizes, mapped, side_by_side)
+    def make(_: _Extent, mapped: Mapped) -> Callable[..., list[Any]]:
+        return lambda extent, *given: batched(bind, extent.sizes, mapped, side_by_side)(*given)
 
     return make, node.arguments, list(results.values())
 

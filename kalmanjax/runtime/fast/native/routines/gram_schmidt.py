@@ -55,7 +55,7 @@ def _write(
     front = width - size
     # Noise adds a diagonal, so the early rows end in zeros.
     reach = code.array(np.array([0] * front + list(ends), np.int64))
-    # Watching for rounding errors is slow. So only a second attempt does, in the lanes that need it.
+    # Watching for rounding errors is slow. So only a second attempt does, in lanes that need it.
     is_careful = code.variable(False, BOOL)
 
     def has_cancelled(j: Number) -> Number:

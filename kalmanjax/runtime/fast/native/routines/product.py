@@ -88,7 +88,7 @@ def _written_out(a: Table, b: Table) -> Table:
 
 
 def _blocks(own: Product, height: int, width: int, wanted: np.ndarray) -> np.ndarray:
-    """For each block of the result: where it begins in the three arrays, and its number of terms."""
+    """For each block of the result: its start in the three arrays, and its number of terms."""
     (depth, rows, inner, columns), (left, right) = own.shape, own.views
 
     def covering(length: int, size: int) -> np.ndarray:

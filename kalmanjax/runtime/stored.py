@@ -1,0 +1,138 @@
+"""Keep a whole compiled function in the persistent cache, so a later process need not trace it.
+
+JAX's own cache knows a program by its lowered text, and so saves only the last step of the wait.
+"""
+
+import functools
+import hashlib
+import io
+import os
+import pickle
+import re
+import sys
+import types
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax._src.config import trace_context
+from jax.experimental import serialize_executable
+
+from . import cache
+from .capacity import limit
+from .fast import native
+from .kernel import fast_path_enabled
+from .tracing import is_traced, noted_warnings, warn
+
+# A version, or for this package the source, settles what the code of these does.
+_KNOWN = ("builtins", "collections", "copyreg", "diffrax", "equinox", "jax", "jaxlib", "kalmanjax")
+_KNOWN += ("lineax", "numpy", "optimistix")
+_MOST_LOADED = 64
+
+# From arguments, a text by `id` for each function of the user's in them.
+Describe = Callable[..., Mapping[int, str]]
+
+_loaded: dict[Any, Callable[..., Any] | None] = {}
+
+
+def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]:
+    """The call `jitted(*arguments)`, through the persistent cache if there is one."""
+    if cache.folder() is not None and fast_path_enabled() and not is_traced(arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = tuple(map(jax.typeof, leaves))
+        if (
+            jax.default_backend() == "cpu"
+            and jax.device_count() == 1
+            and not is_traced(jax.numpy.negative(0))
+        ):
+            key = jitted, structure, kinds, trace_context()
+            if key not in _loaded:
+                name = _name(jitted, describe, arguments, kinds)
+                _loaded[key] = name and (_load(name) or _compile(name, jitted, leaves, structure))
+                for old in list(_loaded)[:-_MOST_LOADED]:
+                    _loaded.pop(old, None)
+            if (function := _loaded.get(key)) is not None:
+                return functools.partial(function, *leaves)
+    return functools.partial(jitted, *arguments)
+
+
+class _Strict(pickle.Pickler):
+    """Refuses any class or function whose code could change without a trace in the text."""
+
+    def __init__(self, file: io.BytesIO, texts: Mapping[int, str]) -> None:
+        super().__init__(file)
+        self._texts = texts
+
+    def persistent_id(self, obj: Any) -> str | None:
+        if id(obj) in self._texts:
+            return self._texts[id(obj)]
+        owner = obj if isinstance(obj, type | types.FunctionType) else type(obj)
+        if owner.__module__.partition(".")[0] not in _KNOWN:
+            raise pickle.PicklingError(f"{owner} is the user's own")
+        return None
+
+
+def _pickled(value: Any, texts: Mapping[int, str]) -> bytes:
+    _Strict(file := io.BytesIO(), texts).dump(value)
+    return file.getvalue()
+
+
+@functools.cache
+def _software() -> tuple[Any, ...]:
+    root, source = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(root.rglob("*.py")):
+        source.update(path.read_bytes())
+    return source.hexdigest(), sys.version, native.processor()
+
+
+def _name(jitted: Any, describe: Describe, arguments: tuple, kinds: tuple) -> tuple | None:
+    """All that the compiled code depends on, or None if that cannot be told."""
+    try:
+        structure = _pickled(jax.tree.structure(arguments), describe(*arguments))
+    except Exception:  # If it is due to the arguments, it comes again from the function itself.
+        return None
+    versions = [
+        getattr(sys.modules.get(name), "__version__", None)
+        for name in _KNOWN
+        if name != "kalmanjax"
+    ]
+    settings = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    machine = os.environ.get("XLA_FLAGS"), limit(), native.cores()
+    return (
+        jitted.__module__,
+        jitted.__name__,
+        structure,
+        kinds,
+        versions,
+        settings,
+        machine,
+        _software(),
+    )
+
+
+def _compile(name: tuple, jitted: Any, leaves: list, structure: Any) -> Callable[..., Any] | None:
+    with noted_warnings() as warnings:
+        lowered = jax.jit(lambda *own: jitted(*structure.unflatten(own))).lower(*leaves)
+    compiled, calls = lowered.compile(), set(re.findall(r"custom_call @(\w+)", lowered.as_text()))
+    # Other foreign functions, such as LAPACK's, are only set up as a program is lowered.
+    if calls <= native.objects.keys():
+        try:
+            handlers = {call: native.objects[call] for call in calls}
+            cache.write(
+                name, _pickled((serialize_executable.serialize(compiled), handlers, warnings), {})
+            )
+        except Exception:  # It holds something of this process alone, such as a callback.
+            return compiled
+    return compiled
+
+
+def _load(name: tuple) -> Callable[..., Any] | None:
+    if (entry := cache.read(name)) is None:
+        return None
+    serialised, handlers, warnings = pickle.loads(entry)
+    for handler in handlers.items():
+        native.load_handler(*handler)
+    for message in warnings:
+        warn(message)
+    return serialize_executable.deserialize_and_load(*serialised)
