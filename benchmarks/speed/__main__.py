@@ -11,7 +11,7 @@ import shutil
 import sys
 from dataclasses import replace
 
-from . import growth
+from . import growth, waiting
 from .environments import PEERS, python_of
 from .measure import OURS, BenchmarkError, measure
 from .report import header, machine, number, row, verdict
@@ -29,19 +29,15 @@ def print_work(name, work, figures, earlier):
     """A line for each peer, the fastest first. Only it and C have a target."""
 
     def time(of):
-        if work.task == "fit":
-            return f"{number(of.best)} s in all"
+        if work.task in ("fit", "refit"):
+            return f"{number(of.best)} s" + " in all" * (work.task == "fit")
         return number(of.best / (work.rows * work.runs) * 1e9)
 
     ours = figures[OURS]
     peers = sorted(figures.keys() - {OURS}, key=lambda peer: (peer == "C", figures[peer].best))
-    if work.passes in earlier:
-        ratio, most = ours.best / earlier[work.passes].best, f"at most {number(work.target)}"
-        alone = verdict(ratio <= work.target), f"{ours.first:.1f}", f"{ours.peak:.0f}"
-        row(name, time(ours), f"times {work.passes}", "", number(ratio), most, *alone)
-    elif not peers:
-        alone = f"{ours.first:.1f}", f"{ours.peak:.0f}"
-        row(name, time(ours), "none", "", "", work.target, "", *alone)
+    alone = ("", "") if peers else (f"{ours.first:.1f}", f"{ours.peak:.0f}")
+    if not peers and work.passes not in earlier:
+        row(name, time(ours), "none", "", "", "", "", *alone)
     for peer in peers:
         theirs = figures[peer]
         ratio = theirs.best / ours.best
@@ -50,6 +46,10 @@ def print_work(name, work, figures, earlier):
         first = f"{ours.first:.1f} / {theirs.first:.1f}"
         peak = f"{ours.peak:.0f} / {theirs.peak:.0f}"
         row(name, time(ours), peer, time(theirs), number(ratio), *goal, first, peak)
+    if work.passes in earlier:
+        ratio, most = ours.best / earlier[work.passes].best, work.most_passes
+        goal = f"at most {number(most)}", verdict(ratio <= most)
+        row(name, time(ours), f"times {work.passes}", "", number(ratio), *goal, *alone)
 
 
 def compare(works, run):
@@ -76,7 +76,7 @@ def compare(works, run):
             continue
         print_work(name, work, figures, earlier)
         earlier[name] = figures[OURS]
-        if "dynamax" in figures and work.task != "fit":
+        if "dynamax" in figures and work.task != "fit" and work.size <= 40:
             first_calls[name] = figures["dynamax"].first / figures[OURS].first
     if first_calls:
         worst = min(first_calls, key=first_calls.get)
@@ -93,7 +93,7 @@ def main():
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or growth, alone or with "
+        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or waiting. Or growth, alone or with "
         f"some of: {', '.join(growth.CHECKS)}",
     )
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
@@ -102,7 +102,8 @@ def main():
     options = parser.parse_args()
     is_growth = "growth" in options.names
     known = growth.CHECKS if is_growth else WORKS
-    patterns = [name for name in options.names if name != "growth"] or ["*"]
+    patterns = [name for name in options.names if name not in ("growth", "waiting")]
+    patterns = patterns or ([] if options.names == ["waiting"] else ["*"])
     if unknown := [pattern for pattern in patterns if not fnmatch.filter(known, pattern)]:
         parser.error(f"nothing is called {', '.join(unknown)}: choose from {', '.join(known)}")
     if options.rows is not None and (is_growth or options.rows < 2):
@@ -113,11 +114,14 @@ def main():
     clock = "CPU time of all threads" if options.cpu_time else "Wall time"
     print(f"{clock}, the best call in {options.seconds:g} s.", flush=True)
     run = functools.partial(measure, cpu_time=options.cpu_time, seconds=options.seconds)
+    errors = []
     if is_growth:
         errors = growth.report(chosen, run)
-    else:
+    elif chosen:
         most = options.rows or sys.maxsize
         errors = compare({n: replace(w, rows=min(w.rows, most)) for n, w in chosen.items()}, run)
+    if "waiting" in options.names or not options.names:
+        errors += waiting.report()
     sys.exit("\n\n".join(errors) or None)
 
 

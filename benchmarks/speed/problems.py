@@ -102,7 +102,16 @@ def nile(_):
     return _problem([1120.0], 1, variance=1e5, Q=1469.1, R=15099.0, A=np.eye(1), H=np.eye(1))
 
 
-PROBLEMS = {make.__name__: make for make in (lorenz63, lorenz96, sakov, linear, pelts, nile)}
+def seasonal(_):
+    """A level, a slope, twelve seasons and an AR(2) term, of 15 states in all."""
+    A, H, Q = np.zeros((15, 15)), np.zeros((1, 15)), np.zeros(15)
+    A[:2, :2], A[2, 2:13], A[3:13, 2:12] = [[1, 1], [0, 1]], -1, np.eye(10)
+    A[13:, 13:], H[0, [0, 2, 13]], Q[[0, 1, 2, 13]] = [[0.5, 0.2], [1, 0]], 1, [0.2, 0.01, 0.1, 1]
+    return _problem(np.zeros(15), 1, variance=100.0, Q=Q, R=1.0, A=A, H=H)
+
+
+_MAKERS = (lorenz63, lorenz96, sakov, linear, pelts, nile, seasonal)
+PROBLEMS = {make.__name__: make for make in _MAKERS}
 PROBLEMS |= stiff.PROBLEMS
 
 

@@ -18,7 +18,7 @@ from ..inference import verbs
 from ..inference.arguments import check_model, checked_method, prepared
 from ..inference.remembering import remembered
 from ..inference.shortcuts import confirmed, is_noiseless, is_zero, perhaps_known, without_noise
-from ..model import Data, EstimationError, Model
+from ..model import Data, Discrete, EstimationError, Model
 from ..model.definition.signature import output_space
 from ..model.leaves import Static, as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
@@ -36,6 +36,8 @@ from .widening import Widened
 
 # With more entries in a series, reverse mode gives a gradient sooner than their slopes do.
 _MOST_FOR_FORWARD_MODE = 16
+# For a large state it does so with fewer, which repays its compiling after this many operations.
+_FEW_ENTRIES, _FEW_STATES, _WORTH_A_COMPILE = 6, 6, 10**8
 # The most slopes to hold. Past this, the first rows stand for all in the Fisher information.
 _MOST_SLOPES, _FEWEST_ROWS = 2**25, 16
 
@@ -320,8 +322,9 @@ class Objective:
         xp, free, x = namespace(x), np.flatnonzero(self.free), self.whole(x)
         fetched = on_host if xp is np else lambda same: same
         prior = fetched(_prior_terms(self, x)) if self.has_prior else (0, 0 * x, 0 * x)
-        is_forward = self.has_hessian and len(self.seen_places[1]) <= _MOST_FOR_FORWARD_MODE
-        is_forward = is_forward and (self._widened.is_exact if xp is np else self._has_total_slopes)
+        is_forward = self._suits_forward_mode and (
+            self._widened.is_exact if xp is np else self._has_total_slopes
+        )
         found = self.sensitivities(x) if with_root or is_forward else None
         if found is not None and is_forward and found.total_slopes is not None:
             loss = -found.total.sum() - prior[0]
@@ -334,6 +337,16 @@ class Objective:
         share = self.rows_differentiated / self.data.y.shape[-2]
         rows = fisher_rows(found.values, found.slopes) / share**0.5
         return loss, gradient, self.root(rows, prior[2][free])
+
+    @functools.cached_property
+    def _suits_forward_mode(self) -> bool:
+        model, entries = self.given[0], len(self.seen_places[1])
+        most, rows = _MOST_FOR_FORWARD_MODE, self.series_count * self.data.y.shape[-2]
+        if entries > _FEW_ENTRIES and isinstance(model.dynamics, Discrete):
+            states = len(model.state_names)
+            is_long = states > _FEW_STATES and entries * rows * states**3 > _WORTH_A_COMPILE
+            most = _FEW_ENTRIES if is_long else most
+        return self.has_hessian and entries <= most
 
     @functools.cached_property
     def _has_total_slopes(self) -> bool:

@@ -58,7 +58,9 @@ def at_any_size(jitted: Any, *arguments: Any, runs: Axes = ()) -> Any:
     else:
         # A tracer that a function closes over is a further input. A check of memory needs sizes.
         if len(program.in_avals) == len(leaves) and sizer.bytes <= limit():
-            return jax.tree.unflatten(jax.tree.structure(traced.out_info), widened(program)(*leaves))
+            return jax.tree.unflatten(
+                jax.tree.structure(traced.out_info), widened(program)(*leaves)
+            )
     return jitted(*arguments)
 
 

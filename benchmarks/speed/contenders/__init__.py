@@ -10,4 +10,5 @@ arrays, the same from every library:
     means       the filtered means
     stream      the filtered means, from one call a row
     fit         the greatest log-likelihood, and the parameters there
+    refit       the same, but timed within a process that has fitted before
 """

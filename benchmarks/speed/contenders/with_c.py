@@ -1,4 +1,4 @@
-"""The limit: l63.c, compiled for this processor."""
+"""The limit: a filter in C, compiled for this processor."""
 
 import ctypes
 import subprocess
@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+_SOURCES = {"lorenz63": "l63.c", "lorenz96": "l96.c"}
+
 
 def prepare(work, problem, y):
-    source, library = Path(__file__).with_name("l63.c"), Path("l63.so").absolute()
-    flags = ["-O3", "-march=native", "-shared", "-fPIC"]
+    source, library = Path(__file__).with_name(_SOURCES[work.problem]), Path("filter.so").absolute()
+    flags = ["-O3", "-march=native", "-shared", "-fPIC", f"-DN={work.size}"]
     subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
     function = ctypes.CDLL(str(library)).log_likelihood
     array = np.ctypeslib.ndpointer(np.float64, flags="C")

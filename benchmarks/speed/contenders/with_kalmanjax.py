@@ -80,7 +80,7 @@ def prepare(work, problem, y):
 
     def fit():
         result = kj.fit(model, Data(y), method)
-        return [result.log_likelihood, result.values["theta"]]
+        return [result.log_likelihood, *([result.values["theta"]] if problem.theta.size else [])]
 
     def maximum(y):
         objective = kj.objective(model, Data(y), method)
@@ -94,7 +94,7 @@ def prepare(work, problem, y):
     if work.task == "stream":
         start = kj.start(model, method)
         return stream
-    if work.task == "fit":
+    if work.task in ("fit", "refit"):
         return fit
     t = problem.gap * np.arange(len(y)) if is_ode else None
     return compiled(work, problem, run, y if work.runs > 1 else Data(y, t=t))

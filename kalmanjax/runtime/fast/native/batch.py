@@ -86,7 +86,7 @@ def emit(function: Function, levels: int, mapped: Mapped, lanes: int, rows: int 
         shares = thread, code.apply("add", thread, code.index(1))
         first, end = (code.apply("div", times(x, blocks), count(_THREADS)) for x in shares)
     code.count(code.apply("sub", end, first), [], take)
-    return emitter.finished()._replace(lanes=lanes, work=_work(function) / (rows or 1))
+    return emitter.finished()._replace(lanes=lanes, work=_work(function) * lanes**0.5 / (rows or 1))
 
 
 def _work(function: Function) -> float:

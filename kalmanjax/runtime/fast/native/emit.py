@@ -26,7 +26,8 @@ def lanes_for(function: Function, runs: int) -> int:
     """How many of these runs to take side by side."""
     looped = (x for x in all_nodes(function) if x.name in (*sweeps.SWEEPS, "routine"))
     largest = max((math.prod(x.shape) for x in looped), default=0)
-    if runs < 3 or largest > _MOST_FOR_HALF:
+    # Large arrays fill vectors by themselves, so idle lanes would cost more than the others gain.
+    if runs < (3 if largest <= _MOST_FOR_LANES else 2 * LANES) or largest > _MOST_FOR_HALF:
         return 1
     return LANES if runs > LANES // 2 and largest <= _MOST_FOR_LANES else LANES // 2
 

@@ -23,7 +23,7 @@ from .tables import (
 
 # A loop takes about as long to compile as the first number of operations. Scalars that are not
 # in memory yet must be stored for it, which pays only for more.
-_FEWEST_FOR_A_LOOP, _FEWEST_TO_STORE = 20, 80
+_FEWEST_FOR_A_LOOP, _FEWEST_TO_STORE = 20, 200
 
 
 class Sweep(NamedTuple):

@@ -58,7 +58,7 @@ class _Compiled(NamedTuple):
         """False if the lanes chosen for the first use would now be much too few or many."""
         runs, before = math.prod(extent.sizes), math.prod(self.first.sizes)
         is_much_longer = (extent.rows or 0) > max(16 * (self.first.rows or 0), 10_000)
-        return (runs <= LANES or before > LANES // 2) and (runs == 1 or not is_much_longer)
+        return (runs < 2 * LANES or before >= LANES) and (runs == 1 or not is_much_longer)
 
     def run(self, extent: _Extent, likes: Sequence[Any], *operands: Any) -> list[Any]:
         sizes, values = (
