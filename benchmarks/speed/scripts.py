@@ -92,7 +92,7 @@ def features():
     gaps = np.where(np.random.default_rng(0).random(y.shape) < 0.3, np.nan, y)
     cases = {
         "Gated": (model, y, kj.Gated(kj.EKF())),
-        "Joint": (model, y, kj.Joint(kj.EKF(), {"theta": kj.RandomWalk(1e-6, 0.01)})),
+        "Joint": (model, y, kj.Joint(kj.EKF(), {"theta": kj.RandomWalk(0.01, 1e-6)})),
         "missing values": (model, gaps, kj.EKF()),
         "StudentT": (model.replace(family=kj.StudentT(4.0)), y, kj.EKF()),
     }

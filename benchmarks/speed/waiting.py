@@ -47,9 +47,10 @@ def reuse():
 
 def cache():
     table = str(ROOT / "kalmanjax/catalog/data/pelts.csv")
+    columns = ("--time", "year", "--log", "hare,lynx")
     programs = {
         "A script that fits and smooths the pelts": (_SCRIPTS, "analysis", "fit"),
-        "kalmanjax fit, on the pelts": ("kalmanjax", "fit", "lotka_volterra", table),
+        "kalmanjax fit, on the pelts": ("kalmanjax", "fit", "predator_prey", table, *columns),
     }
     for what, arguments in programs.items():
         cold, warm = [], []

@@ -56,7 +56,10 @@ def _run(name: str, *arguments: Any, **options: Any) -> None:
 def _set_up_jax() -> None:
     import jax
 
+    from ..runtime.cache import heal_jax_cache
+
     jax.config.update("jax_enable_x64", True)
+    heal_jax_cache()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     # Without a folder to write to, a command is only slower.

@@ -295,13 +295,13 @@ class Objective:
 
     def sensitivities(self, x: Any) -> Sensitivities:
         if namespace(x) is np:
-            return self._widened(x)
+            return self.widened(x)
         directions = np.eye(self.unknowns.places(self.series_count).shape[1])[self.seen_places[1]]
         # Unused results must stay, or each use would compile a loop of its own.
         return lax.optimization_barrier(sensitivities(self, x, directions, self.row_limit))
 
     @functools.cached_property
-    def _widened(self) -> Widened:
+    def widened(self) -> Widened:
         return Widened(self)
 
     def spread(self, rows: Any) -> Any:
@@ -323,7 +323,7 @@ class Objective:
         fetched = on_host if xp is np else lambda same: same
         prior = fetched(_prior_terms(self, x)) if self.has_prior else (0, 0 * x, 0 * x)
         is_forward = self._suits_forward_mode and (
-            self._widened.is_exact if xp is np else self._has_total_slopes
+            self.widened.is_exact if xp is np else self._has_total_slopes
         )
         found = self.sensitivities(x) if with_root or is_forward else None
         if found is not None and is_forward and found.total_slopes is not None:

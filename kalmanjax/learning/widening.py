@@ -6,6 +6,7 @@ The directions are an argument of the code. Those of the values that are not fre
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import tolerances as tol
@@ -18,6 +19,8 @@ Objective = Any
 
 # A larger value is more likely a table or a network than something to fit.
 _MOST_IDLE_ENTRIES = 64
+# The hashes of the structures of the objectives that have run.
+_have_run: set[int] = set()
 
 
 def _idle_blocks(pure: Objective) -> list[Block]:
@@ -59,10 +62,13 @@ class Widened:
             base = wide.pack(wide.entries_of(values))
         directions = np.arange(sum(block.width for block in blocks)) == own[:, None]
         bare = dataclasses.replace(pure, start=None, base=None, bounds=None, unknowns=wide, held=())
-        self._parts, self._has_idle = (
-            (bare, base, places(wide), directions.astype(float)),
-            bool(idle),
-        )
+        self._parts = bare, base, places(wide), directions.astype(float)
+        self._has_idle, self._kind = bool(idle), hash(jax.tree.structure(bare))
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether an objective like this one has run in this process."""
+        return self._kind in _have_run
 
     def __call__(self, x: Vector) -> Sensitivities:
         (bare, base, places, directions), has_idle = self._parts, self._has_idle
@@ -78,6 +84,7 @@ class Widened:
         if found is None or (has_idle and _is_spoilt(found)):
             self._set_up([])
             return self(x)
+        _have_run.add(self._kind)
         self.is_exact = found.total_slopes is not None
         return found
 

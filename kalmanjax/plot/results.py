@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
+from scipy import special
 
 from ..analysis.diagnostics import Diagnostics
 from ..analysis.diagnostics.probes import whitened
@@ -33,7 +33,7 @@ def innovations(
     white = result.standardised if isinstance(result, Diagnostics) else np.asarray(whitened(result))
     columns = chosen(names, estimate._output_space.tangent_names)
     figure, axes = panels(ax, 3 * len(columns), columns=3, share=False)
-    bound = float(stats.norm.ppf((1 + level) / 2))
+    bound = float(special.ndtri((1 + level) / 2))
     dashed = {"color": INK, "linestyle": "--", "lw": 0.8}
     entries = {}
     for position, column in enumerate(columns):
@@ -59,7 +59,7 @@ def innovations(
         for side in (-bound, bound):
             by_lag.axhline(side / np.sqrt(len(values)), **dashed)
         label(by_lag, "lag", "autocorrelation")
-        expected = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
+        expected = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
         quantiles.plot(expected, np.sort(values), "o", color=colour, ms=2)
         quantiles.axline((0, 0), slope=1, **dashed)
         label(quantiles, "Gaussian quantile", "error / sd")

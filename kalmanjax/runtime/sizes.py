@@ -17,6 +17,7 @@ from jax.extend.core import Literal, Var
 
 from .capacity import limit
 from .kernel import fast_path_enabled, widened
+from .waiting import collection_paused
 
 # Arrays, each with the axis that has a certain size.
 Axes = Sequence[tuple[Any, int]]
@@ -33,6 +34,7 @@ def _symbols() -> dict[str, Any]:
     return dict(zip(_NAMES, symbols, strict=True))
 
 
+@collection_paused()
 def at_any_size(jitted: Any, *arguments: Any, runs: Axes = ()) -> Any:
     """`jitted(*arguments)`, under `jit`. One that needs to know these sizes is traced for each.
 

@@ -3,6 +3,7 @@
 JAX's own cache knows a program by its lowered text, and so saves only the last step of the wait.
 """
 
+import contextlib
 import functools
 import hashlib
 import io
@@ -17,6 +18,7 @@ from typing import Any
 
 import jax
 from jax._src.config import trace_context
+from jax._src.core import trace_state_clean
 from jax.experimental import serialize_executable
 
 from . import cache
@@ -38,23 +40,25 @@ _loaded: dict[Any, Callable[..., Any] | None] = {}
 
 def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]:
     """The call `jitted(*arguments)`, through the persistent cache if there is one."""
-    if cache.folder() is not None and fast_path_enabled() and not is_traced(arguments):
+    if cache.folder() is not None and _is_plain_call(arguments):
         leaves, structure = jax.tree.flatten(arguments)
         kinds = tuple(map(jax.typeof, leaves))
-        if (
-            jax.default_backend() == "cpu"
-            and jax.device_count() == 1
-            and not is_traced(jax.numpy.negative(0))
-        ):
-            key = jitted, structure, kinds, trace_context()
-            if key not in _loaded:
-                name = _name(jitted, describe, arguments, kinds)
-                _loaded[key] = name and (_load(name) or _compile(name, jitted, leaves, structure))
-                for old in list(_loaded)[:-_MOST_LOADED]:
-                    _loaded.pop(old, None)
-            if (function := _loaded.get(key)) is not None:
-                return functools.partial(function, *leaves)
+        key = jitted, structure, kinds, trace_context()
+        if key not in _loaded:
+            name = _name(jitted, describe, arguments, kinds)
+            _loaded[key] = name and (_load(name) or _compile(name, jitted, leaves, structure))
+            for old in list(_loaded)[:-_MOST_LOADED]:
+                _loaded.pop(old, None)
+        if (function := _loaded.get(key)) is not None:
+            return functools.partial(function, *leaves)
     return functools.partial(jitted, *arguments)
+
+
+def _is_plain_call(arguments: tuple) -> bool:
+    """Whether it runs at once, on the fast path of a lone CPU."""
+    is_here = jax.default_backend() == "cpu" and jax.device_count() == 1 and fast_path_enabled()
+    is_eager = not jax.config.values["jax_disable_jit"] and trace_state_clean()
+    return is_here and is_eager and not is_traced(arguments)
 
 
 class _Strict(pickle.Pickler):
@@ -111,28 +115,36 @@ def _name(jitted: Any, describe: Describe, arguments: tuple, kinds: tuple) -> tu
     )
 
 
-def _compile(name: tuple, jitted: Any, leaves: list, structure: Any) -> Callable[..., Any] | None:
+def _compile(name: tuple, jitted: Any, leaves: list, structure: Any) -> Callable[..., Any]:
+    shapes = []
+
+    def flat(*own: Any) -> list[Any]:
+        results, shape = jax.tree.flatten(jitted(*structure.unflatten(own)))
+        shapes.append(shape)
+        return results
+
     with noted_warnings() as warnings:
-        lowered = jax.jit(lambda *own: jitted(*structure.unflatten(own))).lower(*leaves)
+        lowered = jax.jit(flat).lower(*leaves)
     compiled, calls = lowered.compile(), set(re.findall(r"custom_call @(\w+)", lowered.as_text()))
     # Other foreign functions, such as LAPACK's, are only set up as a program is lowered.
     if calls <= native.objects.keys():
-        try:
-            handlers = {call: native.objects[call] for call in calls}
-            cache.write(
-                name, _pickled((serialize_executable.serialize(compiled), handlers, warnings), {})
-            )
-        except Exception:  # It holds something of this process alone, such as a callback.
-            return compiled
-    return compiled
+        # A module's structure does not survive pickling, but a module does.
+        example = shapes[0].unflatten(range(shapes[0].num_leaves))
+        handlers = {call: native.objects[call] for call in calls}
+        with contextlib.suppress(Exception):  # It holds something of this process alone.
+            entry = serialize_executable.serialize(compiled), example, handlers, warnings
+            cache.write(name, _pickled(entry, {}))
+    return lambda *own: shapes[0].unflatten(compiled(*own))
 
 
 def _load(name: tuple) -> Callable[..., Any] | None:
     if (entry := cache.read(name)) is None:
         return None
-    serialised, handlers, warnings = pickle.loads(entry)
+    serialised, example, handlers, warnings = pickle.loads(entry)
     for handler in handlers.items():
         native.load_handler(*handler)
     for message in warnings:
         warn(message)
-    return serialize_executable.deserialize_and_load(*serialised)
+    compiled = serialize_executable.deserialize_and_load(*serialised)
+    shape = jax.tree.structure(example)
+    return lambda *own: shape.unflatten(compiled(*own))

@@ -1,9 +1,12 @@
-"""Say what is going on when a compile keeps someone waiting at a terminal or in a notebook."""
+"""The wait for a compile: shorten it, and say what it is for at a terminal or in a notebook."""
 
+import contextlib
+import gc
 import os
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -72,6 +75,18 @@ def _watch() -> None:
         _Wait.timer = threading.Timer(_Wait.began + _PATIENCE - time.monotonic() + 0.01, _tell)
         _Wait.timer.daemon = True
         _Wait.timer.start()
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """A program's many small objects would set off passes over the whole heap."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def working_on(subject: str | None = None) -> None:

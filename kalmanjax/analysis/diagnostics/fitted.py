@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from ... import tolerances as tol
@@ -16,6 +16,7 @@ from ...learning.estimates import Estimates, origin
 from ...learning.few_rows import Linearised, are_many, can_allow, restricted
 from ...learning.objective import Objective
 from ...learning.optimise.problem import column_norms
+from ...learning.sensitivity import MOST_JOINT_OUTPUTS
 from ...learning.series import fingerprint
 from .probes import Record
 from .statistics import Table
@@ -60,6 +61,24 @@ def _own_fit(records: list[Record]) -> Estimates | None:
         return None
     models = (found.at(found.entries, i)[0] for i in range(len(records)))
     return found if all(map(eqx.tree_equal, models, (r.model for r in records))) else None
+
+
+def whitened_by_the_fit(records: list[Record], method: Estimator) -> Table | None:
+    """As `probes.whitened`, if the code of the fit that gave this model can tell it."""
+    (model, data, key, _), *others = records
+    found = origin(model)
+    if found is None or others or len(found.series) > 1 or not method.has_likelihood:
+        return None
+    if data.censored is not None or data.length is not None or data.y.shape[1] > MOST_JOINT_OUTPUTS:
+        return None
+    if found.unknowns.names_of_method(model):
+        return None
+    pure = Objective.of(model, method, data, key, found.unknowns)
+    if not pure.free.any() or pure.row_limit.value is not None or not pure.widened.is_compiled:
+        return None
+    terms = pure.sensitivities(np.asarray(pure.base))
+    white = np.where(terms.used[0], terms.values.innovation[0], np.nan)
+    return white if np.isfinite(terms.total[0]) else None
 
 
 def allowed_for(records: list[Record], method: Estimator) -> Fitted:

@@ -1,4 +1,4 @@
-"""The diagnostics that run the model: filtering, whitening, rescaling and observability."""
+"""The diagnostics that run the model: filtering, whitening and rescaling."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import optimize
 
-from ... import tolerances as tol
 from ...core import Estimator
-from ...core.trees import taken
 from ...inference.arguments import checked_arguments
 from ...inference.estimate import Estimate
 from ...inference.remembering import remembered
@@ -20,15 +18,13 @@ from ...inference.results import end_to_end
 from ...inference.verbs import filter
 from ...learning.noise import with_scaled_noise
 from ...learning.series import padded_alike
-from ...linalg import Spread, dense, divide, factorise, matmul, solve_unit_lower, triangularise
-from ...model import Data, EstimationError, Model, Step, resolve
-from ...model.leaves import Static
+from ...linalg import Spread, dense, factorise, solve_unit_lower, triangularise
+from ...model import Data, EstimationError, Model, resolve
 from ...runtime import single_kernel
 from ..experiments.each import models_and_series
 
-# Beyond these sizes, outputs are standardised one by one and observability is not examined.
-_MOST_OUTPUTS = MOST_STATES = 200
-_MOST_ROWS = 2000
+# More outputs than this are standardised one by one.
+_MOST_OUTPUTS = 200
 # Noise is rescaled by at most this many powers of ten.
 _DECADES = 12
 
@@ -143,66 +139,8 @@ def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Res
     start = min(single, along(np.ones(2)), key=loss)
     simplex = start + np.array([[0, 0], [0.5, 0], [0, 0.5]])
     options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 0.01, "maxfev": 150}
-    both = optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
+    both = scipy.optimize.minimize(loss, start, method="Nelder-Mead", options=options).x
     best = min(enumerate((np.zeros(2), single, both)), key=lambda x: loss(x[1]) + gain * x[0])[1]
     estimate = filtered(rescaled(best), method, throw=False)
     changed = {name: float(m) for name, m in zip("QR", multiples(best), strict=True) if m != 1}
     return Rescaling(changed, np.asarray(whitened(estimate)))
-
-
-@jax.jit
-def _path(estimate: Estimate) -> tuple[Array, Array]:
-    return estimate._space.coordinates(estimate.mean), estimate.std
-
-
-@jax.jit
-def _output_sensitivities(
-    model: Model, data: Data, means: Array, scale: Array, moves: Static
-) -> Array:
-    """How each row's outputs move with the first state, up to a factor for each row.
-
-    Unless the state `moves`, there is the first row alone.
-    """
-    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
-    # A state on a scale of its own is judged by a step of one there.
-    is_plain = system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0
-    scale = jnp.where(is_plain, scale, 1)
-    rows, means = taken((data.rows(), means), slice(_MOST_ROWS if moves.value else 1))
-    later = taken(rows, np.minimum(np.arange(len(means)) + 1, len(means) - 1))
-
-    def follow(reach: Array, each: tuple[Step, Array]) -> tuple[Array, Array]:
-        step, mean = each[0], system.space.unconstrain(each[1])
-        observation = system.observation(step.start)
-        seen = matmul(observation.jacobian_at(mean, 0.0).jacobian, reach)
-        if moves.value:
-            reach = matmul(system.free_transition(step).jacobian_at(mean, 0.0).jacobian, reach)
-            reach = divide(reach, jnp.max(jnp.abs(reach / scale[:, None])))
-        return reach, jnp.where(observation.observed[:, None], seen, 0)
-
-    return single_kernel(lambda: lax.scan(follow, jnp.diag(scale), (Step(rows, later), means))[1])
-
-
-def hidden_states(model: Model, data: Data, estimate: Estimate) -> list[str]:
-    """The uncertain states with a share in a direction that no output sees, along the path."""
-    mean, std = map(np.asarray, remembered(_path, estimate)())
-    scale = np.median(np.abs(mean) + np.where(np.isfinite(std), std, 0), axis=0)
-    scale = np.where(scale > 0, scale, 1)
-    # If the first row sees every state, the dynamics need not be compiled.
-    for moves in (False, True) if data.y.shape[1] >= len(scale) else (True,):
-        arguments = model, data, estimate.mean, scale, Static(moves)
-        shares = _unseen_shares(np.asarray(remembered(_output_sensitivities, *arguments)()))
-        hidden = np.flatnonzero((shares > tol.HIDDEN) & np.any(std != 0, axis=0))
-        if not shares.any():
-            break
-    return [estimate._space.tangent_names[i] for i in hidden]
-
-
-def _unseen_shares(matrix: Float[np.ndarray, "rows m n"]) -> Float[np.ndarray, " n"]:
-    accuracy, size = tol.HALF_DIGITS(matrix), matrix.shape[-1]
-    matrix = matrix.reshape(-1, size).astype(np.float64)
-    matrix = matrix[np.all(np.isfinite(matrix), axis=1) & np.any(matrix != 0, axis=1)]
-    matrix = matrix / np.max(np.abs(matrix), axis=1, keepdims=True, initial=0)
-    lengths = np.linalg.norm(matrix, axis=0)
-    matrix = np.vstack([matrix / np.where(lengths > 0, lengths, 1), np.zeros((size, size))])
-    _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
-    return np.sum(directions[singular <= accuracy * singular[0]] ** 2, axis=0)

@@ -1,20 +1,29 @@
 """Statistical tests of whitened innovations, which a right model makes independent and N(0, 1).
 
-Each takes a table with NaN where nothing was observed, and gives a `Finding`.
+Each takes a table with NaN where nothing was observed, and gives a `Finding`. They do without
+`scipy.stats`, whose import takes longer than all the rest of a diagnosis.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
 Table = Float[np.ndarray, "rows m"]
 
 _FEWEST_VALUES = 8
 _MOST_LAGS = 10
 _MOST_VALUES_FOR_SHAPIRO = 5000
+# Royston's polynomials: for the last two weights, and for the mean and log spread of the statistic.
+_END_WEIGHTS = (
+    (0, 0.042981, -0.293762, -1.752461, 5.682633, -3.582633),
+    (0, 0.221157, -0.147981, -2.071190, 4.434685, -2.706056),
+)
+_SHORT_NULL = (0.544, -0.39978, 0.025054, -6.714e-4), (1.3822, -0.77857, 0.062767, -0.0020322)
+_LONG_NULL = (-1.5861, -0.31082, -0.083751, 0.0038915), (-0.4803, -0.082676, 0.0030302)
 
 
 class Finding(NamedTuple):
@@ -44,9 +53,18 @@ def _worst_column(
     return Finding(chance_of_any(results[worst][0], len(results)), worst, results[worst][1])
 
 
+def _beyond(t: float, freedom: int) -> float:
+    """Both tails of Student's distribution."""
+    return float(2 * special.stdtr(freedom, -abs(t)))
+
+
 def bias(white: Table) -> Finding | None:
     """Student's test that the mean is zero. The size is the mean."""
-    return _worst_column(white, lambda e: (stats.ttest_1samp(e, 0)[1], np.mean(e)))  # pyright: ignore
+
+    def test(e: np.ndarray) -> tuple[float, float]:
+        return _beyond(e.mean() * len(e) ** 0.5 / e.std(ddof=1), len(e) - 1), e.mean()
+
+    return _worst_column(white, test)
 
 
 def spread(white: Table) -> Finding | None:
@@ -74,17 +92,36 @@ def whiteness(white: Table) -> Finding | None:
         correlations = autocorrelation(e, int(np.clip(n // 20, 1, _MOST_LAGS)))
         lags = np.arange(1, len(correlations) + 1)
         statistic = n * (n + 2) * np.sum(correlations**2 / (n - lags))
-        return float(stats.chi2.sf(statistic, len(lags))), max(correlations, key=abs)
+        return float(special.chdtrc(len(lags), statistic)), max(correlations, key=abs)
 
     return _worst_column(white, test)
+
+
+def shapiro_wilk(values: Float[np.ndarray, " n"]) -> float:
+    """The p-value, for 6 to 5,000 values, by Royston's (1995) approximations."""
+    n, polynomial = len(values), np.polynomial.polynomial.polyval
+    scores = special.ndtri((np.arange(n) + 0.625) / (n + 0.25))
+    ends = scores[-2:] / np.linalg.norm(scores) + polynomial(n**-0.5, np.transpose(_END_WEIGHTS))
+    inner = scores[2:-2] * np.sqrt(1 - 2 * ends @ ends) / np.linalg.norm(scores[2:-2])
+    centred = np.sort(values - values.mean())
+    w = (np.r_[-ends[::-1], inner, ends] @ centred) ** 2 / (centred @ centred)
+    if w >= 1:
+        return 1.0
+    misfit, size, (mean, log_std) = np.log1p(-w), np.log(n), _LONG_NULL
+    if n < 12:
+        misfit, size, (mean, log_std) = -np.log(0.459 * n - 2.273 - misfit), n, _SHORT_NULL
+    return float(
+        special.ndtr((polynomial(size, mean) - misfit) / np.exp(polynomial(size, log_std)))
+    )
 
 
 def normality(white: Table) -> Finding | None:
     """Shapiro and Wilk's test, or D'Agostino's for a long series. The size is the kurtosis."""
 
     def test(e: np.ndarray) -> tuple[float, float]:
-        run = stats.shapiro if len(e) <= _MOST_VALUES_FOR_SHAPIRO else stats.normaltest
-        return float(run(e)[1]), float(stats.kurtosis(e, fisher=False))  # pyright: ignore
+        is_short = len(e) <= _MOST_VALUES_FOR_SHAPIRO
+        p_value = shapiro_wilk(e) if is_short else scipy.stats.normaltest(e).pvalue
+        return float(p_value), float(np.mean(((e - e.mean()) / e.std()) ** 4))
 
     return _worst_column(white, test)
 
@@ -92,7 +129,7 @@ def normality(white: Table) -> Finding | None:
 def row_p_values(white: Table) -> Float[np.ndarray, " rows"]:
     """The chance of a row's NIS or more; NaN for an empty row."""
     counts = np.sum(~np.isnan(white), axis=1)
-    return np.where(counts > 0, stats.chi2.sf(np.nansum(white**2, axis=1), counts.clip(1)), np.nan)
+    return np.where(counts > 0, special.chdtrc(counts.clip(1), np.nansum(white**2, axis=1)), np.nan)
 
 
 def outliers(white: Table) -> Finding | None:
@@ -113,7 +150,8 @@ def input_effect(white: Table, inputs: Float[np.ndarray, "rows k"]) -> Finding |
             for e in white.T:
                 seen = ~np.isnan(e)
                 if seen.sum() >= _FEWEST_VALUES and np.ptp(regressor[seen]) * np.ptp(e[seen]) > 0:
-                    size, p_value = np.array(stats.pearsonr(regressor[seen], e[seen]), float)
+                    size, freedom = np.corrcoef(regressor[seen], e[seen])[0, 1], seen.sum() - 2
+                    p_value = float(special.betainc(freedom / 2, 0.5, 1 - size**2))
                     results.append(Finding(p_value, which, size))
     if not results:
         return None

@@ -1,21 +1,22 @@
 """Check a model against its data, and say in plain words what is wrong."""
 
 import dataclasses
+import functools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
-from scipy import stats
+from scipy import special
 
 from ...core import Estimator
 from ...inference.estimate import Estimate
 from ...learning.printing import Printable
 from ...model import Data, Model
-from . import probes
+from . import observability, probes
 from . import statistics as tests
-from .fitted import allowed_for
+from .fitted import allowed_for, whitened_by_the_fit
 from .statistics import Finding
 
 if TYPE_CHECKING:
@@ -68,6 +69,14 @@ class Diagnostics(Printable):
     estimate: Estimate
     level: float
     notes: tuple[str, ...] = ()
+
+    def __getattribute__(self, name: str) -> Any:
+        # The tests may not have needed the filter, which is then compiled only if it is asked for.
+        value = super().__getattribute__(name)
+        return value() if name == "estimate" and callable(value) else value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"estimate": self.estimate}
 
     @property
     def ok(self) -> bool:
@@ -122,10 +131,11 @@ def diagnose(
         raise ValueError(f"level must lie between 0.5 and 1, such as 0.95, but got {level}")
     records, method = probes.checked_records(model, data, method, key)
     records, _, notes = fitted = allowed_for(records, method)
-    estimate = probes.filtered(records, method)
+    filtered = functools.cache(functools.partial(probes.filtered, records, method))
     fullest = max(records, key=lambda record: np.sum(~np.isnan(record.data.y)))
     model, data = fullest.model, fullest.data
-    white = np.asarray(probes.whitened(estimate), np.float64)
+    if (white := whitened_by_the_fit(records, method)) is None:
+        white = np.asarray(probes.whitened(filtered()), np.float64)
     if data.censored is not None:
         white = np.where(probes.joined(records, "censored") == 0, white, np.nan)
     if np.all(np.isnan(white)):
@@ -139,7 +149,7 @@ def diagnose(
 
     rescaling, left = probes.Rescaling({}, white), failed
     if failed - {"normality", "outliers"} and method.has_likelihood:
-        rescaling = probes.best_rescaling(records, method, float(stats.chi2.isf(alarm, 1)) / 2)
+        rescaling = probes.best_rescaling(records, method, float(special.chdtri(1, alarm)) / 2)
         left = _failures(_findings(*fitted.residuals(rescaling.white), inputs, gaussian), alarm)
     p_values = tests.row_p_values(white)
     row_alarm = 1 - (1 - alarm) ** (1 / np.sum(~np.isnan(p_values)))
@@ -151,17 +161,19 @@ def diagnose(
         if finding is None:
             checks[name] = Check(True, f"Not tested: {_why_untested(name, inputs, independent)}.")
         elif name in failed:
-            verdict = _verdict(name, finding, estimate, names, len(far))
+            verdict = _verdict(name, finding, filtered(), names, len(far))
             checks[name] = Check(False, verdict, _advice(name, rescaling, left), finding.p_value)
         else:
             checks[name] = Check(True, _PASSED[name], "", finding.p_value)
-    path = estimate if len(records) == 1 else probes.filtered([fullest], method)
+    path = filtered if len(records) == 1 else lambda: probes.filtered([fullest], method)
     checks["observability"] = _observability(model, data, path)
 
     counts = np.sum(~np.isnan(white), axis=1)
     nis = np.where(counts > 0, np.nansum(white**2, axis=1), np.nan)
-    bounds = stats.chi2.interval(level, np.where(counts > 0, counts, np.nan))
-    return Diagnostics(checks, white, nis, bounds, far, rescaling.multiples, estimate, level, notes)
+    tails = np.array([[1 + level], [1 - level]]) / 2
+    bounds = tuple(special.chdtri(np.where(counts > 0, counts, np.nan), tails))
+    found = checks, white, nis, bounds, far, rescaling.multiples, filtered, level, notes
+    return Diagnostics(*found)  # pyright: ignore[reportArgumentType]
 
 
 def _findings(
@@ -244,10 +256,10 @@ def _advice(name: str, rescaling: probes.Rescaling, left: set[str]) -> str:
     return advice
 
 
-def _observability(model: Model, data: Data, estimate: Estimate) -> Check:
-    if len(estimate.state_names) > probes.MOST_STATES:
-        return Check(True, f"Not tested: there are more than {probes.MOST_STATES} states.")
-    hidden = probes.hidden_states(model, data, estimate)
+def _observability(model: Model, data: Data, filtered: Callable[[], Estimate]) -> Check:
+    if len(model.state_names) > observability.MOST_STATES:
+        return Check(True, f"Not tested: there are more than {observability.MOST_STATES} states.")
+    hidden = observability.hidden_states(model, data, filtered)
     if not hidden:
         return Check(True, "The outputs determine every state.")
     return Check(

@@ -21,6 +21,7 @@ from .likeness import CALLS, UNCHANGED
 from .loops import is_worth_a_loop
 from .passing import Form
 from .routines import ROUTINES
+from .routines.common import FEWEST_VARIABLES
 from .tables import PLACE, Table, stored, table
 
 # Operations on larger arrays are left to XLA, which has threads for them.
@@ -38,11 +39,18 @@ def expanded(program: Program, rows: int | None) -> Function:
     So is any on an array of the length `rows`, which is a series and is never taken apart.
     """
     most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most), rows)
+    expander = _Expander(Graph(4 * most, 400 if _has_small_factors(program) else 64), rows)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
     return closed(operands, results, expander.implicit_loops)
+
+
+def _has_small_factors(program: Program) -> bool:
+    """Whether its factorisations are written out, and so keep their matrices in registers."""
+    found = (e for e, _ in equations(program) if e.primitive.name == "orthogonalise")
+    sizes = [_avals(each.invars)[0].shape[-2:] for each in found]
+    return bool(sizes) and all(rows < FEWEST_VARIABLES and count < 20 for rows, count in sizes)
 
 
 def _is_implicit(program: Program) -> bool:

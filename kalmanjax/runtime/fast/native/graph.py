@@ -54,9 +54,13 @@ def identity(term: Term) -> Hashable:
 
 
 class Graph:
-    """Makes nodes. `depth` counts the loops that enclose the operation being added."""
+    """Makes nodes. `depth` counts the loops that enclose the operation being added.
 
-    def __init__(self, most_nodes: int) -> None:
+    Scalars must be stored for a loop, which pays for `fewest_to_store` operations or more.
+    """
+
+    def __init__(self, most_nodes: int, fewest_to_store: int) -> None:
+        self.fewest_to_store = fewest_to_store
         self.depth, self.size, self._most = 0, 0, most_nodes
         self._known: dict[Hashable, Node] = {}
         # By order, and in the order of their first use. See `Table`.

@@ -21,9 +21,8 @@ from .tables import (
     without_repeats,
 )
 
-# A loop takes about as long to compile as the first number of operations. Scalars that are not
-# in memory yet must be stored for it, which pays only for more.
-_FEWEST_FOR_A_LOOP, _FEWEST_TO_STORE = 20, 200
+# A loop takes about as long to compile as this many operations.
+_FEWEST_FOR_A_LOOP = 20
 
 
 class Sweep(NamedTuple):
@@ -40,8 +39,8 @@ class Sweep(NamedTuple):
 
 def is_worth_a_loop(count: int, operands: Sequence[Table]) -> bool:
     """Whether `count` scalar operations on these would better be one loop."""
-    if count < _FEWEST_FOR_A_LOOP or count >= _FEWEST_TO_STORE:
-        return count >= _FEWEST_TO_STORE
+    if count < _FEWEST_FOR_A_LOOP or count >= operands[0].graph.fewest_to_store:
+        return count >= _FEWEST_FOR_A_LOOP
     is_stored = any(x.size >= count and (x.ids >= PLACE).mean() > 0.5 for x in operands)
     is_stored |= (
         all(not x.in_registers.any() for x in operands)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import itertools
 import logging
 import math
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...waiting import collection_paused
 from ..programs import Mapped, Program, Sizes, batched, lowered, side_by_side
 from . import link
 from .batch import counts_for, emit, scratch_bytes
@@ -122,16 +122,11 @@ def without_jax(program: Program) -> Callable[[bytes], np.ndarray] | None:
 @contextlib.contextmanager
 def _attempt() -> Iterator[None]:
     """Ends at an error, since another path can always take the program."""
-    # The graph's many small objects would set off passes over the whole heap.
-    was_enabled = gc.isenabled()
-    gc.disable()
     try:
-        yield
+        with collection_paused():
+            yield
     except Exception as error:
         _log.debug("no machine code for a loop: %r", error)
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _stages(main: Function, extent: _Extent, flags: dict[Node, Any]) -> list[_Stage]:
