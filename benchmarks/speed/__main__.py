@@ -93,8 +93,8 @@ def main():
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or waiting. Or growth, alone or with "
-        f"some of: {', '.join(growth.CHECKS)}",
+        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or waiting. Or growth, "
+        f"alone or with some of: {', '.join(growth.CHECKS)}",
     )
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     parser.add_argument("--seconds", type=float, default=1.0, help="time each contender this long")

@@ -40,8 +40,8 @@ _loaded: dict[Any, Callable[..., Any] | None] = {}
 
 def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]:
     """The call `jitted(*arguments)`, through the persistent cache if there is one."""
-    if cache.folder() is not None and _is_plain_call(arguments):
-        leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(arguments if cache.folder() else None)
+    if leaves and _is_plain_call(leaves):
         kinds = tuple(map(jax.typeof, leaves))
         key = jitted, structure, kinds, trace_context()
         if key not in _loaded:
@@ -54,11 +54,11 @@ def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]
     return functools.partial(jitted, *arguments)
 
 
-def _is_plain_call(arguments: tuple) -> bool:
+def _is_plain_call(leaves: list) -> bool:
     """Whether it runs at once, on the fast path of a lone CPU."""
     is_here = jax.default_backend() == "cpu" and jax.device_count() == 1 and fast_path_enabled()
     is_eager = not jax.config.values["jax_disable_jit"] and trace_state_clean()
-    return is_here and is_eager and not is_traced(arguments)
+    return is_here and is_eager and not is_traced(leaves)
 
 
 class _Strict(pickle.Pickler):

@@ -6,6 +6,7 @@ Such a fit leaves residuals that are too small, and correlated, even under the r
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 import scipy
 from jaxtyping import Float
@@ -59,8 +60,8 @@ def _own_fit(records: list[Record]) -> Estimates | None:
     count = sum(int(np.sum(~np.isnan(np.asarray(one.y)))) for one in series)
     if not are_many(found.moving.sum(), count) or found.fingerprint != fingerprint(series):
         return None
-    models = (found.at(found.entries, i)[0] for i in range(len(records)))
-    return found if all(map(eqx.tree_equal, models, (r.model for r in records))) else None
+    pairs = ((found.at(found.entries, i)[0], r.model) for i, r in enumerate(records))
+    return found if all(eqx.tree_equal(*jax.device_get(pair)) for pair in pairs) else None
 
 
 def whitened_by_the_fit(records: list[Record], method: Estimator) -> Table | None:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +18,7 @@ from ...inference.verbs import filter
 from ...learning.noise import with_scaled_noise
 from ...learning.series import padded_alike
 from ...linalg import Spread, dense, factorise, solve_unit_lower, triangularise
-from ...model import Data, EstimationError, Model, resolve
+from ...model import Data, EstimationError, Model
 from ...runtime import single_kernel
 from ..experiments.each import models_and_series
 
@@ -99,14 +98,6 @@ def _whitened(estimate: Estimate) -> Float[Array, "rows m"]:
 @jax.jit
 def _rescaled(model: Model, multiples: Float[Array, "2"]) -> Model:
     return with_scaled_noise(model, Q=multiples[0], R=multiples[1])
-
-
-@eqx.filter_jit
-def has_gaussian_outputs(model: Model, data: Data) -> bool:
-    """Jitted, so that the model is resolved once for each shape."""
-    censored = data.censored is not None
-    system = resolve(model, data.u.shape[1], None, data.params, censored=censored)
-    return system.has_gaussian_outputs
 
 
 class Rescaling(NamedTuple):

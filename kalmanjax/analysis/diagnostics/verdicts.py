@@ -141,7 +141,7 @@ def diagnose(
     if np.all(np.isnan(white)):
         raise ValueError("the data has no measurement to check the model against")
     inputs = probes.joined(records, "u").astype(np.float64)
-    gaussian = probes.has_gaussian_outputs(model, data)
+    gaussian = model.family is None and data.censored is None
     white, independent = fitted.residuals(white)
     findings = _findings(white, independent, inputs, gaussian)
     alarm = 1 - level ** (1 / max(1, sum(f is not None for f in findings.values())))
