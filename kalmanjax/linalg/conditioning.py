@@ -151,10 +151,11 @@ def _bierman(
         tolerances = inherited_tolerances(tolerances, gain[:outputs], tolerance)
         return (joint, weights, tolerances), (jnp.where(rows == j, 1, gain), totals[0])
 
-    start = jnp.concatenate([jacobian, jnp.tril(columns, -1) + jnp.eye(size)]), weights, tolerances
+    identity = jnp.eye(size, dtype=columns.dtype)
+    start = jnp.concatenate([jacobian, jnp.tril(columns, -1) + identity]), weights, tolerances
     is_short = outputs <= UNROLLED_ROWS
     (joint, weights, _), (gains, variances) = lax.scan(take, start, rows[:outputs], unroll=is_short)
-    rest = jnp.where(is_zero(weights)[None], jnp.eye(size), joint[outputs:])
+    rest = jnp.where(is_zero(weights)[None], identity, joint[outputs:])
     lower, gain = jnp.split(gains.T, [outputs])
     return [lower, variances, jnp.zeros_like(lower), gain, rest, weights, jnp.zeros_like(rest)]
 

@@ -128,7 +128,7 @@ def test_a_kernel_absorbs_those_inside_it():
 
 
 def test_inner_kernels_outlive_an_outer_one_that_falls_back():
-    assert compare(lambda run, x: run(lambda: jnp.sort(x * loop(run, x))), RATES) == 1
+    assert compare(lambda run, x: run(lambda: REFUSED["top_k"](x * loop(run, x))), RATES) == 1
 
 
 def test_every_kind_of_operand_and_output():
@@ -275,7 +275,7 @@ def with_an_effect(x):
 
 REFUSED = {
     "LAPACK": lambda x: jnp.linalg.eigvalsh(jnp.diag(x) + jnp.outer(x, x)),
-    "sort": jnp.sort,
+    "top_k": lambda x: lax.top_k(x, len(x))[0],
     "callback": on_the_host,
     "effect": with_an_effect,
     "large array": lambda x: jnp.sin(x[:, None] * jnp.arange(20_000)).mean(1),

@@ -239,11 +239,15 @@ def test_a_lane_outside_a_branch_does_not_keep_its_loop_going():
     np.testing.assert_array_equal(jax.jit(jax.vmap(run))(x), np.minimum(x, 0))
 
 
+def falling(x):
+    return lax.top_k(x.T, len(x))[0].T
+
+
 def test_what_has_no_instruction_runs_between_the_loops():
     def function(run, x, shared, key):
         def both():
-            path = lax.scan(lambda c, y: (c * x + y, c), jnp.ones(2), jnp.sort(shared, 0))[1]
-            more = lax.scan(lambda c, y: (c + y * x, None), path[-1], jnp.sort(path, 0))[0]
+            path = lax.scan(lambda c, y: (c * x + y, c), jnp.ones(2), falling(shared))[1]
+            more = lax.scan(lambda c, y: (c + y * x, None), path[-1], falling(path))[0]
             return more, path, shared.sum(), jax.random.split(key, 40), jnp.arange(50)
 
         return run(both)

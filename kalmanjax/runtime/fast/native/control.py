@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from .graph import Function, Node, Term, Unsuitable
 
-# Past this many operations, compiling takes seconds and loops over arrays are about as fast.
-MOST_OPERATIONS = 40_000
+# So many operations take half a minute to compile.
+MOST_OPERATIONS = 100_000
 
 
 @dataclasses.dataclass

@@ -20,7 +20,7 @@ from ..substitutes import OPAQUE, ROUTINES, factorisation
 def definition(equation: JaxprEqn) -> Program | None:
     """A program that does the work of this equation."""
     name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
-    function = _DEFINITIONS.get(name) or factorisation(name, types, equation.params)
+    function = factorisation(name, types, equation.params) or _DEFINITIONS.get(name)
     if name in ROUTINES and types[0].ndim > 2:
         function = functools.partial(_one_by_one, equation.primitive)
     if function is None and name in OPAQUE:
@@ -67,6 +67,38 @@ def _in_total_order(compare: Callable, *operands: Array) -> Array:
         return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
     return compare(*map(rank, operands))
+
+
+def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array] | tuple:
+    """Batcher's bitonic network, on the places of the entries. Ties keep their order."""
+    size = operands[0].shape[dimension]
+    if size < 2:
+        return operands
+    rows, levels = [jnp.moveaxis(x, dimension, -1) for x in operands], (size - 1).bit_length()
+    places = np.arange(2**levels, dtype=np.int32)
+    # All zeros are equal, and so are all NaNs, which come last.
+    keys = [
+        jnp.where(x != x, np.nan, jnp.where(x == 0, 0, x)) if x.dtype.kind == "f" else x
+        for x in rows[:num_keys]
+    ]
+
+    def exchange(order: Array, stage: Array) -> tuple[Array, None]:
+        other = jnp.take(order, places ^ stage[1], -1, mode="clip")
+        is_less = order < other
+        for key in reversed(keys):
+            a, b = (jnp.take_along_axis(key, x, -1, mode="clip") for x in (order, other))
+            ahead, behind = _in_total_order(jnp.less, a, b), _in_total_order(jnp.less, b, a)
+            is_less = ahead | (is_less & ~behind)
+        is_less = jnp.where(jnp.maximum(order, other) < size, is_less, order < other)
+        wants_less = ((places & stage[0]) == 0) == ((places & stage[1]) == 0)
+        return jnp.where(is_less == jnp.broadcast_to(wants_less, order.shape), order, other), None
+
+    stages = [(2 << k, 1 << j) for k in range(levels) for j in range(k, -1, -1)]
+    start = jnp.broadcast_to(places, (*rows[0].shape[:-1], len(places)))
+    order = lax.scan(exchange, start, np.array(stages, np.int32))[0][..., :size]
+    return [
+        jnp.moveaxis(jnp.take_along_axis(x, order, -1, mode="clip"), -1, dimension) for x in rows
+    ]
 
 
 def _digamma(x: Array) -> Array:
@@ -172,6 +204,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "select_if_vmap": lambda condition, x, y: x,
     "sign": _sign,
     "single_kernel": run_in_turn,
+    "sort": _sort,
     "square": lambda x: x * x,
     "threefry2x32": _threefry,
     "unvmap_all": jnp.all,

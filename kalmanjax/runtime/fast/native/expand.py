@@ -30,6 +30,10 @@ LARGEST_ARRAY, _LARGEST_FACTOR = 2**16, 2**23
 _FEWEST_IN_MEMORY, _MOST_AS_ENTRIES = 20, 64
 _MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 
+# Past about this many scalar operations, even short arrays stay in loops.
+_MOST_WRITTEN_OUT = 20_000
+
+_ARITHMETIC = ("add", "add_any", "div", "mul", "orthogonalise", "reduce_sum", "select_n", "sub")
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
 
 
@@ -39,18 +43,23 @@ def expanded(program: Program, rows: int | None) -> Function:
     So is any on an array of the length `rows`, which is a series and is never taken apart.
     """
     most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most, 400 if _has_small_factors(program) else 64), rows)
+    expander = _Expander(Graph(4 * most, _fewest_to_store(program)), rows)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
     return closed(operands, results, expander.implicit_loops)
 
 
-def _has_small_factors(program: Program) -> bool:
-    """Whether its factorisations are written out, and so keep their matrices in registers."""
-    found = (e for e, _ in equations(program) if e.primitive.name == "orthogonalise")
-    sizes = [_avals(each.invars)[0].shape[-2:] for each in found]
-    return bool(sizes) and all(rows < FEWEST_VARIABLES and count < 20 for rows, count in sizes)
+def _fewest_to_store(program: Program) -> int:
+    """Scalars suit a program whose factorisations are written out, unless they would be many."""
+    found = [each for each, _ in equations(program) if each.primitive.name in _ARITHMETIC]
+    sizes = np.array([max(x.size for x in _avals([*e.invars, *e.outvars])) for e in found])
+    factors = [_avals(e.invars)[0].shape for e in found if e.primitive.name == "orthogonalise"]
+    are_small = factors and all(len(x) == 2 and x[0] < FEWEST_VARIABLES for x in factors)
+    for fewest in (400, 64) if are_small else (64,):
+        if sizes[sizes < fewest].sum() <= _MOST_WRITTEN_OUT:
+            return fewest
+    return 0
 
 
 def _is_implicit(program: Program) -> bool:

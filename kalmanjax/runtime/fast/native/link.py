@@ -111,7 +111,7 @@ IS_POSSIBLE = os.name == "posix" and sys.maxsize > 2**32
 
 _lock = threading.RLock()
 # A loop that carries thousands of entries has few operations, but stalls LLVM.
-_MOST_LINES = 80_000
+_MOST_LINES = 300_000
 # Compiled programs may call a handler at any time, so its code is never freed.
 _engines: dict[str, Any] = {}
 objects: dict[str, bytes] = {}
