@@ -25,7 +25,8 @@ def _described(*arguments: Any) -> dict[int, str]:
     parts = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Model | Data))
     if not any(isinstance(x, Model) for x in parts):
         return {}
-    model, data = (next(x for x in parts if isinstance(x, kind)) for kind in (Model, Data))
+    model = next(x for x in parts if isinstance(x, Model))
+    data = next(x for x in parts if isinstance(x, Data))
     texts: dict[int, str] = {}
 
     def watched(function: Callable, *given: Any) -> Any:

@@ -90,7 +90,7 @@ class Residuals(Objective):
         return self.data.y.shape[-2]
 
     def terms(
-        self, own: Array, data: Data, key: Any, rows: None
+        self, own: Array, data: Data, key: Any, rows: int | None
     ) -> tuple[tuple[Array, Terms], Array]:
         """The total only tells of a failure."""
         system, method, task = prepared(self.with_own(own)[0], data, NoiseFree(), None)

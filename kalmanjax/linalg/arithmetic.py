@@ -1,5 +1,6 @@
 """Products, quotients and roots that are fast when small and safe at zero."""
 
+import functools
 from typing import Any
 
 import jax
@@ -57,12 +58,9 @@ def _exact_product(a: Array, b: Array, leeway: Array | None = None) -> list[Arra
 
 def _product_jvp(operands: list[Array], tangents: list[Any]) -> tuple[list[Array], list[Array]]:
     (a, b), (da, db) = operands, unless_zero(tangents)
-    terms = [
-        for_each(matmul, a)(*pair)
-        for pair in ((da, b), (a, db))
-        if all(x is not None for x in pair)
-    ]
-    return exact_product_p.bind(a, b), [sum(terms[1:], terms[0])]
+    pairs = [(x, y) for x, y in ((da, b), (a, db)) if x is not None and y is not None]
+    terms: list[Any] = [for_each(matmul, a)(*pair) for pair in pairs]
+    return exact_product_p.bind(a, b), [functools.reduce(jnp.add, terms)]
 
 
 exact_product_p = routine("exact_product", _exact_product, lambda a, b: [(a[0], b[1])])

@@ -16,6 +16,8 @@ from jax import lax
 from jax.extend.core import Literal, Var
 
 from .capacity import limit
+from .fast.primitive import kernel_p
+from .fast.programs import inner_jaxprs
 from .kernel import fast_path_enabled, widened
 from .waiting import collection_paused
 
@@ -55,6 +57,8 @@ def at_any_size(jitted: Any, *arguments: Any, runs: Axes = ()) -> Any:
     try:
         traced, sizer = jitted.trace(*structure.unflatten(types)), _Sizer(sizes)
         program = sizer(traced.jaxpr)
+        if _has_bare_loop(traced.jaxpr.jaxpr):
+            raise NotImplementedError("with its sizes known, the loop may suit a kernel")
     except Exception as error:  # Any that is not due to the symbols comes again.
         _log.debug("traced for one size alone: %s", repr(error))
     else:
@@ -66,6 +70,16 @@ def at_any_size(jitted: Any, *arguments: Any, runs: Axes = ()) -> Any:
     return jitted(*arguments)
 
 
+def _has_bare_loop(jaxpr: Any) -> bool:
+    """Whether a loop over the rows lies outside every kernel."""
+    return any(
+        jax.export.is_symbolic_dim(each.params.get("length"))
+        or any(map(_has_bare_loop, inner_jaxprs(each)))
+        for each in jaxpr.eqns
+        if each.primitive is not kernel_p
+    )
+
+
 def _is_series(part: Any) -> bool:
     return hasattr(part, "along_rows")
 
@@ -73,7 +87,7 @@ def _is_series(part: Any) -> bool:
 class _Sizer:
     """Writes sizes into a program, and adds up the bytes of the arrays that have them."""
 
-    def __init__(self, sizes: dict[str, int]) -> None:
+    def __init__(self, sizes: dict[str, Any]) -> None:
         self._sizes, self.bytes = sizes, 0
 
     def __call__(self, value: Any) -> Any:

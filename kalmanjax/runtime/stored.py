@@ -46,7 +46,8 @@ def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]
         key = jitted, structure, kinds, trace_context()
         if key not in _loaded:
             name = _name(jitted, describe, arguments, kinds)
-            _loaded[key] = name and (_load(name) or _compile(name, jitted, leaves, structure))
+            known = _load(name) or _compile(name, jitted, leaves, structure) if name else None
+            _loaded[key] = known
             for old in list(_loaded)[:-_MOST_LOADED]:
                 _loaded.pop(old, None)
         if (function := _loaded.get(key)) is not None:

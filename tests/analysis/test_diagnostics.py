@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import kalmanjax as kj
+from kalmanjax.analysis.diagnostics import statistics
 
 ROWS = 400
 MODEL = kj.Model(
@@ -127,3 +128,13 @@ def test_short_series_are_tested_together():
     assert wrong.noise_multiples["R"] == pytest.approx(5, 0.3)
     with pytest.raises(ValueError, match="2 models, but 60 series"):
         kj.diagnose([MODEL] * 2, series)
+
+
+@pytest.mark.parametrize("size", [8, 11, 12, 300, 5000])
+def test_the_statistics_equal_those_of_scipy(size):
+    e, u = np.random.default_rng(size).standard_t(9, (2, size, 1))
+    assert statistics.normality(e).p_value == pytest.approx(stats.shapiro(e).pvalue, rel=1e-5)
+    assert statistics.normality(e).size == pytest.approx(stats.kurtosis(e[:, 0], fisher=False))
+    assert statistics.bias(e).p_value == pytest.approx(stats.ttest_1samp(e[:, 0], 0).pvalue)
+    least = min(stats.pearsonr(x, e[:, 0]).pvalue for x in (u[:, 0], np.r_[u[0], u[:-1, 0]]))
+    assert statistics.input_effect(e, u).p_value == pytest.approx(1 - (1 - least) ** 2)

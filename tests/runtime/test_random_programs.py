@@ -129,7 +129,7 @@ def test_smooth_programs_and_their_gradients(seed):
         (lambda t: (t > 5) * jnp.sqrt(t - 5), [0, 0]),
     ],
 )
-def test_a_zero_keeps_its_sign_and_a_flag_hides_a_nan(both_paths, term, expected):  # noqa: F811
+def test_a_zero_keeps_its_sign_and_a_flag_hides_a_nan(both_paths, term, expected):
     dynamics, prior = kj.Discrete(lambda t, x, u, p: x + term(t)), kj.Gaussian(0.0, 1.0)
     model = kj.Model(dynamics, kj.Linear(1.0), Q=1.0, R=1.0, prior=prior)
     assert_allclose(kj.filter(model, kj.Data([np.nan, np.nan])).mean[:, 0], expected)

@@ -70,13 +70,14 @@ def test_a_diagnosis_takes_the_innovations_from_the_code_of_the_fit(monkeypatch)
     [
         (kj.Gated(kj.EKF()), {}),
         (kj.Joint(kj.EKF(), {"a": kj.RandomWalk(0.1, 0.01)}), {}),
+        (kj.ParameterFilter(kj.EKF(), {"a": kj.RandomWalk(0.1)}), {}),
         (kj.EKF(), {"family": kj.NegativeBinomial(5.0)}),
         (kj.EKF(), {"family": kj.StudentT(4.0)}),
         (kj.EnKF(600), {}),
         (kj.ETKF(5), {}),
         (kj.ParticleFilter(600), {}),
     ],
-    ids=["Gated", "Joint", "counts", "StudentT", "EnKF", "ETKF", "particles"],
+    ids=["Gated", "Joint", "ParameterFilter", "counts", "StudentT", "EnKF", "ETKF", "particles"],
 )
 def test_features_keep_machine_code_and_its_numbers(method, changes):
     y = np.where(np.arange(20) % 4 == 1, np.nan, np.round(np.abs(Y[:20, 0])))
@@ -205,3 +206,19 @@ def test_a_long_compile_says_what_it_is_for(is_terminal, quiet, is_told, monkeyp
     jax.eval_shape(lambda: kj.filter(model, kj.Data(Y), kj.UKF()))
     said = capsys.readouterr().err
     assert said.count("kalmanjax is tracing UKF on a model of 1 state.") == is_told
+
+
+@pytest.mark.slow
+def test_a_long_fit_of_a_large_state_takes_reverse_mode_to_the_same_maximum(monkeypatch):
+    model = kj.Model(
+        kj.Linear(0.8 * np.eye(7)),
+        kj.Linear(np.eye(7)),
+        np.ones(7),
+        1.0,
+        kj.Gaussian(np.zeros(7), 1),
+    )
+    data = kj.simulate(model, np.arange(80), key=jax.random.key(0))[1]
+    forward, module = kj.fit(model, data), sys.modules[kj.objective.__module__]
+    monkeypatch.setattr(module, "_WORTH_A_COMPILE", 0)
+    assert not kj.objective(model, data)._suits_forward_mode
+    assert_allclose(kj.fit(model, data).values["Q"], forward.values["Q"], rtol=1e-4)

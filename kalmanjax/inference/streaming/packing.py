@@ -101,7 +101,7 @@ class Parts:
 
         Flattening a whole model would take longer than a step. So only what is new is looked at.
         """
-        if type(module) is not type(before):
+        if type(module) is not type(before) or vars(module).keys() != vars(before).keys():
             return None
         numbers = np.frombuffer(bytearray(words), self._floats)
         for part, old, new in _changes(vars(before), vars(module)):
@@ -121,7 +121,7 @@ class Parts:
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[tuple[tuple, Any, Any]]:
     for name, new in now.items():
-        if (old := before.get(name)) is new:
+        if (old := before[name]) is new:
             continue
         if type(old) is type(new) is dict and old.keys() == new.keys():
             yield from (((name, key), old[key], x) for key, x in new.items() if x is not old[key])

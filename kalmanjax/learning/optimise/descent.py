@@ -109,7 +109,8 @@ def lbfgs(chart: Chart, start: Point, steps: Numbers, tolerance: float) -> tuple
     xp, problem = namespace(start.x), chart.problem
     whitening = None if start.root is None else chart.whitening(start)
     w, none = xp.zeros_like(start.x), xp.asarray(0)
-    fresh = _Memory(w, w, *[xp.zeros((_MEMORY, len(w)), w.dtype)] * 2, none - 1)
+    empty = xp.zeros((_MEMORY, len(w)), w.dtype)
+    fresh = _Memory(w, w, empty, empty, none - 1)
 
     def to_chart(w: Numbers) -> Numbers:
         return w if whitening is None else whitening @ w

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import kalmanjax as kj
+from kalmanjax.filters.sampling import draws
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -152,3 +154,9 @@ def test_fit_tunes_the_noise(kind):
     best = kj.fit(start, data, kj.KF()).log_likelihood
     assert kj.log_likelihood(start, data) < best - 5
     assert kj.log_likelihood(found.model, data) > best - 0.5
+
+
+def test_many_draws_are_the_normal_quantiles_of_their_uniform_numbers():
+    key, lowest = jax.random.key(0), np.nextafter(np.float32(-1), np.float32(0))
+    uniform = np.asarray(jax.random.uniform(key, (6000, 10), np.float32, lowest, 1), float)
+    assert_allclose(draws.normal(key, 6000, 10), stats.norm.ppf((1 + uniform) / 2), rtol=1e-6)

@@ -93,6 +93,10 @@ def apply(graph: Graph, name: str, operands: list[Any], like: Any, params: Any) 
         if not is_known or max(x.size for x in operands) > MOST_ENTRIES:
             return None
         operands = [entries(graph, x) for x in operands]
+    return _on_scalars(graph, name, operands, like, params)
+
+
+def _on_scalars(graph: Graph, name: str, operands: list[Any], like: Any, params: Any) -> Any:
     if name in _REDUCTIONS:
         return _reduced(graph, _REDUCTIONS[name], operands[0], params["axes"], like)
     if name in RUNNING:

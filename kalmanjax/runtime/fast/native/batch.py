@@ -15,9 +15,10 @@ from ..programs import Mapped, Sizes
 from .blocks import ALIGNMENT, Code, Memory
 from .copies import copy
 from .demand import wanted_entries
-from .emit import ALL, FIRST, Emitter, in_lanes
+from .emit import ALL, FIRST, Emitter
 from .graph import Function, Term
 from .instructions import INT64, Register
+from .lanes import in_lanes
 from .sweeps import SWEEPS
 
 # The places in the last operand, `counts`. The sizes of the batch follow.

@@ -19,7 +19,7 @@ from ..substitutes import OPAQUE, ROUTINES, factorisation
 
 def definition(equation: JaxprEqn) -> Program | None:
     """A program that does the work of this equation."""
-    name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
+    name, types = equation.primitive.name, list[Any](atom.aval for atom in equation.invars)
     function = factorisation(name, types, equation.params) or _DEFINITIONS.get(name)
     if name in ROUTINES and types[0].ndim > 2:
         function = functools.partial(_one_by_one, equation.primitive)
@@ -95,7 +95,7 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
 
     stages = [(2 << k, 1 << j) for k in range(levels) for j in range(k, -1, -1)]
     start = jnp.broadcast_to(places, (*rows[0].shape[:-1], len(places)))
-    order = lax.scan(exchange, start, np.array(stages, np.int32))[0][..., :size]
+    order = lax.scan(exchange, start, jnp.array(stages, np.int32))[0][..., :size]
     return [
         jnp.moveaxis(jnp.take_along_axis(x, order, -1, mode="clip"), -1, dimension) for x in rows
     ]

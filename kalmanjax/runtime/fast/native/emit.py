@@ -1,77 +1,27 @@
 """Writes a function of the graph as LLVM's assembly, for the runs that share the lanes."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from . import functions, sweeps
-from .blocks import ALIGNMENT, Blocks, Code, Memory, lane_numbers
+from .blocks import ALIGNMENT, Blocks, Code, Memory
 from .control import Branches, Loop
 from .copies import copy, move
-from .demand import all_nodes
 from .graph import INDEX, Function, Node, Term
-from .instructions import BOOL, Assembly, Register, constant
+from .instructions import BOOL, Register, constant
+from .lanes import in_lanes, lanes_for
+from .scratch import Space
 
-LANES = 8
 FIRST, ALL = constant(0, INDEX), constant(True, BOOL)
-# Arrays past these sizes would crowd the cache if there were one for each of eight, or four, lanes.
-_MOST_FOR_LANES, _MOST_FOR_HALF = 300, 1500
-
-
-def lanes_for(function: Function, runs: int) -> int:
-    """How many of these runs to take side by side."""
-    looped = (x for x in all_nodes(function) if x.name in (*sweeps.SWEEPS, "routine"))
-    largest = max((math.prod(x.shape) for x in looped), default=0)
-    # Large arrays fill vectors by themselves, so idle lanes would cost more than the others gain.
-    if runs < (3 if largest <= _MOST_FOR_LANES else 2 * LANES) or largest > _MOST_FOR_HALF:
-        return 1
-    return LANES if runs > LANES // 2 and largest <= _MOST_FOR_LANES else LANES // 2
-
-
-def in_lanes(code: Assembly, block: Register, lanes: int, count: Register) -> Register:
-    """The numbers that a block of lanes takes, out of `count`. Spare lanes repeat the last."""
-    first = code.apply("mul", block, constant(lanes, block.dtype))
-    numbers = code.apply("add", first, lane_numbers(lanes, block.dtype))
-    return code.apply("min", numbers, code.apply("sub", count, constant(1, block.dtype)))
-
-
-class _Space:
-    """The scratch space. An array that is no longer needed makes way for one of its size."""
-
-    def __init__(self) -> None:
-        self.size, self._free = 0, {}
-        self.taken: dict[str, tuple[int, int]] = {}  # By pointer: its start and its length.
-
-    def take(self, code: Assembly, length: int) -> str:
-        length += -length % ALIGNMENT
-        if not self._free.get(length):
-            self._free[length], self.size = [self.size], self.size + length
-        start = self._free[length].pop()
-        pointer = code.new(f"getelementptr i8, ptr %own, i64 {start}")
-        self.taken[pointer] = start, length
-        return pointer
-
-    def release(self, pointer: str) -> None:
-        if pointer in self.taken:
-            start, length = self.taken.pop(pointer)
-            self._free[length].append(start)
-
-    @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
-        """Releases what is taken within it."""
-        before = set(self.taken)
-        yield
-        for pointer in [x for x in self.taken if x not in before]:
-            self.release(pointer)
 
 
 class Emitter:
     def __init__(self, lanes: int, wanted: dict[Node, np.ndarray]) -> None:
-        self.code, self.lanes, self.space, self._wanted = Blocks(), lanes, _Space(), wanted
+        self.code, self.lanes, self.space, self._wanted = Blocks(), lanes, Space(), wanted
         self.destinations: dict[Node, Memory] = {}
         self._tables: dict[int, Memory] = {}
         # The lanes that have taken every enclosing branch. The others must not keep a loop going.
@@ -103,7 +53,7 @@ class Emitter:
             if node.name == "result" and node.shape
         }
         for node in function.steps:
-            host = hosts.get(node, node)
+            host = hosts.get(node) or node
             guests.setdefault(host, []).append(node)
             for x in node.arguments:
                 if type(x) is Node and x.shape and x not in values and x not in hosts:

@@ -21,7 +21,7 @@ from .likeness import CALLS, UNCHANGED
 from .loops import is_worth_a_loop
 from .passing import Form
 from .routines import ROUTINES
-from .routines.common import FEWEST_VARIABLES
+from .survey import avals, fewest_to_store, is_implicit, is_long_scan, needed
 from .tables import PLACE, Table, stored, table
 
 # Operations on larger arrays are left to XLA, which has threads for them.
@@ -30,10 +30,6 @@ LARGEST_ARRAY, _LARGEST_FACTOR = 2**16, 2**23
 _FEWEST_IN_MEMORY, _MOST_AS_ENTRIES = 20, 64
 _MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 
-# Past about this many scalar operations, even short arrays stay in loops.
-_MOST_WRITTEN_OUT = 20_000
-
-_ARITHMETIC = ("add", "add_any", "div", "mul", "orthogonalise", "reduce_sum", "select_n", "sub")
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
 
 
@@ -42,49 +38,16 @@ def expanded(program: Program, rows: int | None) -> Function:
 
     So is any on an array of the length `rows`, which is a series and is never taken apart.
     """
-    most = MOST_OPERATIONS * (2 if _is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most, _fewest_to_store(program)), rows)
+    most = MOST_OPERATIONS * (2 if is_implicit(program) else 1)
+    expander = _Expander(Graph(4 * most, fewest_to_store(program)), rows)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
     return closed(operands, results, expander.implicit_loops)
 
 
-def _fewest_to_store(program: Program) -> int:
-    """Scalars suit a program whose factorisations are written out, unless they would be many."""
-    found = [each for each, _ in equations(program) if each.primitive.name in _ARITHMETIC]
-    sizes = np.array([max(x.size for x in _avals([*e.invars, *e.outvars])) for e in found])
-    factors = [_avals(e.invars)[0].shape for e in found if e.primitive.name == "orthogonalise"]
-    are_small = factors and all(len(x) == 2 and x[0] < FEWEST_VARIABLES for x in factors)
-    for fewest in (400, 64) if are_small else (64,):
-        if sizes[sizes < fewest].sum() <= _MOST_WRITTEN_OUT:
-            return fewest
-    return 0
-
-
-def _is_implicit(program: Program) -> bool:
-    return any(each.primitive.name == "custom_linear_solve" for each, _ in equations(program))
-
-
-def _needed(jaxpr: Any) -> list[tuple[JaxprEqn, Sequence[Any]]]:
-    """The equations and their operands, without the formulas that only derivatives follow."""
-    live, needed = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            atoms = equation.invars[
-                : 1 if equation.primitive.name == "with_derivative_of" else None
-            ]
-            live.update(map(id, atoms))
-            needed.append((equation, atoms))
-    return needed[::-1]
-
-
 def _is_small(like: Any, most: int = LARGEST_ARRAY) -> bool:
     return like.size <= most and storage(like) is not None
-
-
-def _avals(atoms: Sequence[Any]) -> list[Any]:
-    return [atom.aval for atom in atoms]
 
 
 class _Expander:
@@ -99,18 +62,18 @@ class _Expander:
     def run(self, program: Program, operands: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(program, "jaxpr", program)
         values = dict(zip(jaxpr.invars, operands, strict=True))
-        dtypes = [like.dtype for like in _avals(jaxpr.constvars)]
+        dtypes = [like.dtype for like in avals(jaxpr.constvars)]
         constants = map(np.asarray, getattr(program, "consts", ()), dtypes)
         values.update(zip(jaxpr.constvars, constants, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Value]:
             return [
-                np.asarray(x.val, _avals([x])[0].dtype) if isinstance(x, Literal) else values[x]
+                np.asarray(x.val, avals([x])[0].dtype) if isinstance(x, Literal) else values[x]
                 for x in atoms
             ]
 
         if id(jaxpr) not in self._needed:
-            self._needed[id(jaxpr)] = _needed(jaxpr)
+            self._needed[id(jaxpr)] = needed(jaxpr)
         for equation, atoms in self._needed[id(jaxpr)]:
             results = self._equation(equation, read(atoms))
             values.update(zip(equation.outvars, results, strict=True))
@@ -121,12 +84,12 @@ class _Expander:
 
     def _equation(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
-        made = _avals(equation.outvars)
+        made = avals(equation.outvars)
         if name in UNCHANGED or (name == "reduce_precision" and _keeps_all(made[0], **params)):
             return operands[:1]
         if name == "optimization_barrier":
             return operands
-        if name == "convert_element_type" and _avals(equation.invars)[0].dtype == made[0].dtype:
+        if name == "convert_element_type" and avals(equation.invars)[0].dtype == made[0].dtype:
             return operands
         if name in CALLS or (name == "single_kernel" and not params["sizes"]):
             (inner,) = (value for value in params.values() if hasattr(value, "eqns"))
@@ -142,18 +105,18 @@ class _Expander:
         if results is not None:
             return results
         if self.graph.depth or self._branches:
-            raise Unsuitable(f"{name} on {_avals(equation.invars)}")
-        operands = self.wholes(operands, _avals(equation.invars))
+            raise Unsuitable(f"{name} on {avals(equation.invars)}")
+        operands = self.wholes(operands, avals(equation.invars))
         types = [(storage(like), like.shape) for like in made]
         return self.graph.several("foreign", equation, operands, types)
 
     def _fits(self, like: Any) -> bool:
-        is_inside = self.graph.depth or self._branches
+        is_inside = bool(self.graph.depth or self._branches)
         return _is_small(like) and (is_inside or self._rows not in like.shape)
 
     def _on_entries(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         name, params, graph = equation.primitive.name, equation.params, self.graph
-        given, made = _avals(equation.invars), _avals(equation.outvars)
+        given, made = avals(equation.invars), avals(equation.outvars)
         if name in indexing.READS and (name != "slice" or not self._fits(given[0])):
             if storage(given[0]) is None or not all(map(self._fits, given[1:] + made)):
                 return None
@@ -194,7 +157,7 @@ class _Expander:
     def _defined(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         name = equation.primitive.name
         details = id(equation) if name in _HOLD_A_PROGRAM else repr(equation.params)
-        key = (name, details, *_avals(equation.invars))
+        key = (name, details, *avals(equation.invars))
         if key not in self._definitions:
             self._definitions[key] = definition(equation)
         program = self._definitions[key]
@@ -213,7 +176,7 @@ class _Expander:
         index, branches = entries(self.graph, operands[0])[()], equation.params["branches"]
         if type(index) is not Node:
             return self.run(branches[int(index)], operands[1:])
-        made, start = _avals(equation.outvars), self.graph.size
+        made, start = avals(equation.outvars), self.graph.size
         self._branches += 1
         ends = [self._tables(self.run(branch, operands[1:]), made) for branch in branches]
         self._branches -= 1
@@ -230,12 +193,13 @@ class _Expander:
         step: Callable[[list[Value]], tuple[list[Value], dict[str, Any]]],
     ) -> list[Value]:
         """The results of a loop. `step` gives the next carry, and the other details of `Loop`."""
-        graph, likes = self.graph, _avals(equation.outvars)
+        graph, likes = self.graph, avals(equation.outvars)
         carried, stacked = likes[: len(start)], likes[len(start) :]
         first = self._tables(start, carried)
-        # A constant is taken to stay so, until a step shows that it does not.
-        # Counters and sums never do, and would cost every loop a second pass.
-        forms = [Form(x, (x.known == 0) | (x.ndim < 2)) for x in first]
+        # A constant is taken to stay so, until a step shows that it does not. Counters and sums
+        # never do, and would cost every loop a second pass. Over a solver that pass never pays.
+        is_long = is_long_scan(equation)
+        forms = [Form(x, (x.known == 0) | (x.ndim < 2) | is_long) for x in first]
         for i, before in enumerate(self._forms.get(id(equation), ())):
             forms[i] = Form(first[i], forms[i].varies | before.varies, before.order)
         forms = [form.allowing([form.fixed]) for form in forms]
@@ -263,19 +227,19 @@ class _Expander:
             following = self.run(params["body_jaxpr"], [*operands[tests:constants], *now])
             if goes_on.ndim:
                 # A batch of loops, of which those that have ended wait for the rest.
-                likes = _avals(equation.outvars)
+                likes = avals(equation.outvars)
                 flags = table(graph, goes_on, bool).T
                 pairs = zip(self._tables(now, likes), self._tables(following, likes), strict=True)
                 following = [each(graph, "select_n", [flags, old.T, new.T]).T for old, new in pairs]
             return following, {"test": combined(graph, "or", list(goes_on.flat))}
 
         first, results = graph.size, self._loop(equation, operands[constants:], step)
-        if _is_implicit(params["body_jaxpr"]):
+        if is_implicit(params["body_jaxpr"]):
             self.implicit_loops.append(range(first, graph.size))
         return results
 
     def _scan(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        params, given, made = equation.params, _avals(equation.invars), _avals(equation.outvars)
+        params, given, made = equation.params, avals(equation.invars), avals(equation.outvars)
         program, length, graph = params["jaxpr"], params["length"], self.graph
         # Scanned operands and stacked results are those with one more axis than the body's.
         fixed = sum(a.ndim == b.ndim for a, b in zip(given, program.in_avals, strict=True))

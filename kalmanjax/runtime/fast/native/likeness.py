@@ -97,11 +97,11 @@ def likeness(program: Program, rows: int | None) -> Hashable:
         jaxpr = getattr(program, "jaxpr", program)
         numbers = {x: i for i, x in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
+        def literal(x: Any) -> Hashable:
+            return _content(np.asarray(x.val, x.aval.dtype))
+
         def read(atoms: Any) -> tuple:
-            return tuple(
-                _content(np.asarray(x.val, x.aval.dtype)) if isinstance(x, Literal) else numbers[x]
-                for x in atoms
-            )
+            return tuple(literal(x) if isinstance(x, Literal) else numbers[x] for x in atoms)
 
         parts: list[Hashable] = [_content(x) for x in getattr(program, "consts", ())]
         parts += [kind(x.aval) for x in numbers]

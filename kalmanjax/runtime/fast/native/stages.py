@@ -17,9 +17,9 @@ from ...waiting import collection_paused
 from ..programs import Mapped, Program, Sizes, batched, lowered, side_by_side
 from . import link
 from .batch import counts_for, emit, scratch_bytes
-from .emit import LANES, lanes_for
 from .expand import expanded
 from .graph import KEY, Function, Node, Term
+from .lanes import LANES, lanes_for
 from .likeness import free_rows, likeness, main_length
 
 # With more working memory for all the lanes, runs go one after another.
@@ -89,8 +89,8 @@ def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., li
         program = lowered(program)
         length, extent = main_length(program), _Extent(sizes, free_rows(program))
         key = likeness(program, extent.rows), mapped, len(sizes)
-        found = _known.pop(key, False)
-        if found is False or (found and not found.suits(extent)):
+        is_known, found = key in _known, _known.pop(key, None)
+        if not is_known or (found and not found.suits(extent)):
             found = None
             with _attempt():
                 is_series = extent.rows or (length or 0) > _LONGEST_WITHOUT_SERIES

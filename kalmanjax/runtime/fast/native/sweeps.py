@@ -23,7 +23,7 @@ def fused(function: Function) -> dict[Node, Node]:
     hosts: dict[Node, Node] = {}
     users: dict[Term, set[Node | None]] = {x: {None} for x in function.results if type(x) is Node}
     for node in reversed(function.steps):
-        if node.name == "map" and len(users[node]) == 1 and (host := min(users[node])) is not None:
+        if node.name == "map" and len(users[node]) == 1 and (host := next(iter(users[node]))):
             hosts[node] = host
         for i, source in enumerate(node.arguments):
             if type(source) is Node and source.name == "map":
@@ -58,7 +58,7 @@ def sweep(
                 scalars[key(term, view)] = Number(code, value) if is_constant else code.given(value)
     views: list[View] = [view for _, view in arrays.values()]
     shape, is_reduced, strides = _merged(own, views)
-    listed = [view.rows and code.array(np.array(view.rows, np.int64)) for view in views]
+    listed = [code.array(np.array(x.rows, np.int64)) if x.rows else None for x in views]
     length = shape[-1]
     width = vector_width(length, _WIDTH if code.lanes == 1 else 1)
 

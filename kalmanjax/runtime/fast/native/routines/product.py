@@ -42,7 +42,8 @@ def dot_general(a: Table, b: Table, *, dimension_numbers: Any, dtype: Any, **_: 
 
 
 def exact_product(a: Table, b: Table, **_: Any) -> list[Table] | None:
-    product = _product(*(x.having(x.ids.reshape(-1, *x.shape[-2:])) for x in (a, b)), True)
+    a, b = (x.having(x.ids.reshape(-1, *x.shape[-2:])) for x in (a, b))
+    product = _product(a, b, True)
     return None if product is None else [product]
 
 
@@ -97,9 +98,9 @@ def _blocks(own: Product, height: int, width: int, wanted: np.ndarray) -> np.nda
 
     down, across = covering(rows, height), covering(columns, width)
     a, b = (np.frombuffer(x, bool) for x in own.nonzero)
-    a, b = a.reshape(rows, inner)[down].any(axis=1), b.reshape(inner, columns).T[across].any(axis=1)
+    a, b = a.reshape(rows, inner)[down].max(axis=1), b.reshape(inner, columns).T[across].max(axis=1)
     wanted = wanted[: depth * rows * columns].reshape(depth, rows, columns)
-    wanted = wanted[:, down].any(axis=2)[:, :, across].any(axis=3)
+    wanted = wanted[:, down].max(axis=2)[:, :, across].max(axis=3)
     stack, j, i = np.nonzero(wanted.transpose(0, 2, 1))
     terms, i, j = a[i] & b[j], down[i, 0], across[j, 0]
     first = terms.argmax(axis=1)

@@ -20,7 +20,7 @@ class _Solve(NamedTuple):
     firsts: tuple[int, ...]  # The first row of each column that is not zero.
 
     def columns_among(self, wanted: np.ndarray) -> np.ndarray:
-        return wanted[: self.shape[0] * self.shape[1]].reshape(self.shape).any(axis=0)
+        return wanted[: self.shape[0] * self.shape[1]].reshape(self.shape).max(axis=0)
 
     def needs(self, wanted: np.ndarray) -> list[np.ndarray]:
         size, (left, right) = self.shape[0], self.views
