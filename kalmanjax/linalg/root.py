@@ -1,4 +1,4 @@
-"""The symmetric square root, by matrix products alone."""
+"""The symmetric square root of a matrix."""
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,13 +10,19 @@ from .derivative import with_derivative_of
 
 # With more, a step would shrink the largest eigenvalue below a tenth, and lose its digits.
 _MOST_STRETCH = 1.69
+# For a larger matrix, LAPACK's eigenvectors are the quicker.
+_MOST_FOR_PRODUCTS = 100
 
 
 def symmetric_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The root of a symmetric matrix that has no eigenvalue below one."""
     if len(matrix) == 1:
         return jnp.sqrt(matrix)
-    return with_derivative_of(_newton_schulz(lax.stop_gradient(matrix)), _by_eigenvectors(matrix))
+    values, basis = jnp.linalg.eigh(fixed := lax.stop_gradient(matrix))
+    roots = jnp.sqrt(values)
+    is_small = len(matrix) <= _MOST_FOR_PRODUCTS
+    value = _newton_schulz(fixed) if is_small else matmul(basis * roots[None], basis.T)
+    return with_derivative_of(value, _by_eigenvectors(matrix, roots, basis))
 
 
 def _newton_schulz(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -40,14 +46,14 @@ def _newton_schulz(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     return lax.while_loop(goes_on, step, start)[0] * jnp.sqrt(size)
 
 
-def _by_eigenvectors(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+def _by_eigenvectors(
+    matrix: Float[Array, "k k"], roots: Array, basis: Array
+) -> Float[Array, "k k"]:
     """Eigenvectors have no derivative where eigenvalues repeat, but the root has.
 
     So they are held fixed, and each Newton step makes one more order of derivatives exact.
     """
-    values, basis = jnp.linalg.eigh(lax.stop_gradient(matrix))
-    roots, turned = jnp.sqrt(values), matmul(matmul(basis.T, matrix), basis)
-    root = jnp.diag(roots)
+    root, turned = jnp.diag(roots), matmul(matmul(basis.T, matrix), basis)
     for _ in range(2):
         root += (turned - matmul(root, root)) / (roots[:, None] + roots[None])
     return matmul(matmul(basis, root), basis.T)

@@ -75,11 +75,18 @@ def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         (program, captured), structure = opened(closed), jax.tree.structure(shapes)
         # A custom reverse rule has no linear map to carry.
         reverse_only = any(e.primitive.name == "custom_vjp_call" for e, _ in equations(program))
-        if reverse_only or not may_be_compiled(program, native.LARGEST_ARRAY):
+        if reverse_only or not _is_small_enough(program):
             return jax.tree.unflatten(structure, evaluate(program, *captured))
         return jax.tree.unflatten(structure, _as_kernel(program, captured))
 
     return kernel
+
+
+def _is_small_enough(program: Program) -> bool:
+    """Apart from what nothing reads, such as the covariance of many outputs."""
+    return may_be_compiled(program, native.LARGEST_ARRAY) or may_be_compiled(
+        prune(program, [True] * len(program.out_avals))[0], native.LARGEST_ARRAY
+    )
 
 
 def single_kernel(function: Callable[[], Result]) -> Result:

@@ -11,15 +11,17 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
+from kalmanjax.linalg import exact_matmul
 from kalmanjax.linalg.conditioning import condition_serially_p
 from kalmanjax.linalg.root import symmetric_root
 from kalmanjax.linalg.triangle import orthogonalise_p
-from kalmanjax.runtime.fast.native import batch
+from kalmanjax.runtime.fast.native import batch, stages
+from kalmanjax.runtime.fast.native.routines import product
 from kalmanjax.runtime.kernel import single_kernel
 from tests.runtime.test_native import _no_falling_back, check  # noqa: F401
 
 RNG = np.random.default_rng(0)
-SIZES = [(7, float), (9, np.float32), (17, float)]
+SIZES = [(7, float), (9, np.float32), (17, float), (117, float)]
 
 
 def close(dtype):
@@ -44,6 +46,7 @@ def against_definition(primitive, dtype, *operands, **params):
 def test_gram_schmidt_with_singular_and_regular_runs_side_by_side(size, dtype):
     columns, weights = RNG.normal(size=(18, size, size + 4)), RNG.uniform(1, 2, (18, size + 4))
     columns[::3, 4], weights[1::3, 2:8] = 2 * columns[::3, 1], 0
+    columns[2::3] = np.tril(columns[2::3], 4)
     operands = columns, np.zeros((18, size)), weights
     pivots = against_definition(orthogonalise_p, dtype, *operands, turning=size)[1]
     assert np.all(pivots[::3, 4] == 0) and np.all(pivots[2::3] > 0)
@@ -52,8 +55,8 @@ def test_gram_schmidt_with_singular_and_regular_runs_side_by_side(size, dtype):
 @pytest.mark.parametrize(("size", "dtype"), SIZES)
 def test_the_serial_update_with_exact_and_missing_sensors(size, dtype):
     jacobian, noise = RNG.normal(size=(18, 5, size)), RNG.uniform(1, 2, (18, 5))
-    lower = np.tril(RNG.normal(size=(18, size, size)), -1) / 3 + np.eye(size)
-    noise[::2, 1], jacobian[::4, 1] = 0, 0
+    lower = np.tril(RNG.normal(size=(18, size, size)), -1) / size + np.eye(size)
+    noise[::2, 1], jacobian[::4, 1], jacobian[::3, :2, 4:] = 0, 0, 0
     operands = jacobian, noise, 0 * noise, lower, RNG.uniform(1, 2, (18, size))
     against_definition(condition_serially_p, dtype, *operands, held=False)
 
@@ -64,6 +67,17 @@ def test_cholesky_and_its_failure(size, dtype):
     matrices = (factors @ factors.transpose(0, 2, 1)).astype(dtype)
     matrices[3, -2, -2] = -1
     check(jnp.linalg.cholesky, matrices, compare=close(dtype))
+
+
+@pytest.mark.parametrize("register", [4, 8])
+@pytest.mark.parametrize("size", [11, 23, 70])
+def test_a_product_of_factors_whose_zeros_show_only_as_it_runs(size, register, monkeypatch):
+    monkeypatch.setattr(product, "register_width", lambda: register)
+    monkeypatch.setattr(stages, "_known", {})
+    a, b = np.tril(RNG.normal(size=(2, size - 3, size))), np.tril(RNG.normal(size=(2, size, size)))
+    a[0, 4:9], b[1] = 0, np.eye(size)
+    found = jax.jit(jax.vmap(lambda *pair: single_kernel(lambda: exact_matmul(*pair))))(a, b)
+    assert_allclose(found, a @ b, atol=1e-13)
 
 
 def test_vector_functions_are_within_a_few_roundings():
@@ -88,8 +102,9 @@ def test_incomplete_gamma_and_beta_functions():
     check(tails, *RNG.uniform(0.1, 30, (2, 5, 2)), compare=close(float))
 
 
-@pytest.mark.parametrize("largest", [1, 3, 1e4, 1e8])
-def test_the_symmetric_root_and_its_derivatives(largest):
+@pytest.mark.parametrize(("largest", "most"), [(1, 6), (3, 6), (1e4, 6), (1e8, 6), (1e4, 5)])
+def test_the_symmetric_root_and_its_derivatives(largest, most, monkeypatch):
+    monkeypatch.setattr("kalmanjax.linalg.root._MOST_FOR_PRODUCTS", most)
     basis = np.linalg.qr(RNG.normal(size=(6, 6)))[0]
     values = np.array([1, 1, 1, largest**0.5, largest, largest])
     matrix = basis * values @ basis.T

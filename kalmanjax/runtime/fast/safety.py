@@ -16,6 +16,8 @@ from .substitutes import product_sizes
 _LARGE_ARRAY = 8192
 # A factor with more entries is better left to the vectorised routine, which a kernel cannot call.
 _LARGE_FACTOR = 256
+# With more multiplications, the libraries' products are the faster.
+_LARGE_PRODUCT = 2**21
 
 
 def _names(words: str) -> frozenset[str]:
@@ -92,8 +94,11 @@ def is_small(program: Program, runs: int = 1) -> bool:
 
 def may_be_compiled(program: Program, largest: int) -> bool:
     """Whether the arrays that its loops make have a known size, and no larger one than this."""
-    sizes = (_work(each) for each in _repeated(program) if each.primitive.name != "dot_general")
-    return all(not jax.export.is_symbolic_dim(size) and size <= largest for size in sizes)
+    works = ((_work(each), each.primitive.name == "dot_general") for each in _repeated(program))
+    return all(
+        not jax.export.is_symbolic_dim(work) and work <= (_LARGE_PRODUCT if is_product else largest)
+        for work, is_product in works
+    )
 
 
 def _repeated(program: Program) -> list[JaxprEqn]:

@@ -21,7 +21,7 @@ from .likeness import CALLS, UNCHANGED
 from .loops import is_worth_a_loop
 from .passing import Form
 from .routines import ROUTINES
-from .survey import avals, fewest_to_store, is_implicit, is_long_scan, needed
+from .survey import avals, is_implicit, is_long_scan, needed, rolling
 from .tables import PLACE, Table, stored, table
 
 # Operations on larger arrays are left to XLA, which has threads for them.
@@ -33,13 +33,13 @@ _MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
 
 
-def expanded(program: Program, rows: int | None) -> Function:
+def expanded(program: Program, rows: int | None, is_large_batch: bool = False) -> Function:
     """The program as a graph. An operation outside all loops may be left to XLA, as `foreign`.
 
     So is any on an array of the length `rows`, which is a series and is never taken apart.
     """
     most = MOST_OPERATIONS * (2 if is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most, fewest_to_store(program)), rows)
+    expander = _Expander(Graph(4 * most, rolling(program, is_large_batch)), rows)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,14 +53,19 @@ def identity(term: Term) -> Hashable:
     return term.dtype, term.shape, term.tobytes()
 
 
+class Rolling(NamedTuple):
+    """From which sizes arrays stay in loops, and are not written out as scalars."""
+
+    fewest_to_store: int = 0  # The operations for which it pays to store scalars for a loop.
+    fewest_variables: int = 7  # Of a factorisation.
+    fewest_for_a_loop: int = 20  # A loop takes about as long to compile as this many operations.
+
+
 class Graph:
-    """Makes nodes. `depth` counts the loops that enclose the operation being added.
+    """Makes nodes. `depth` counts the loops that enclose the operation being added."""
 
-    Scalars must be stored for a loop, which pays for `fewest_to_store` operations or more.
-    """
-
-    def __init__(self, most_nodes: int, fewest_to_store: int) -> None:
-        self.fewest_to_store = fewest_to_store
+    def __init__(self, most_nodes: int, rolling: Rolling) -> None:
+        self.rolling = rolling
         self.depth, self.size, self._most = 0, 0, most_nodes
         self._known: dict[Hashable, Node] = {}
         # By order, and in the order of their first use. See `Table`.

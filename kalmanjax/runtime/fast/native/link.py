@@ -208,6 +208,11 @@ def processor() -> tuple[Any, ...]:
     return llvm.get_host_cpu_name(), features, llvm.get_process_triple(), llvm.llvm_version_info
 
 
+def register_width() -> int:
+    """In double-precision numbers. Narrower registers are taken in pairs."""
+    return 8 if "+avx512f" in processor()[1] else 4
+
+
 def _machine() -> Any:
     return _target().create_target_machine(*processor()[:2], jit=True)
 

@@ -21,9 +21,6 @@ from .tables import (
     without_repeats,
 )
 
-# A loop takes about as long to compile as this many operations.
-_FEWEST_FOR_A_LOOP = 20
-
 
 class Sweep(NamedTuple):
     """The details of a `map` or a `reduce`: an operation, over a shape, on views of the arguments.
@@ -39,8 +36,9 @@ class Sweep(NamedTuple):
 
 def is_worth_a_loop(count: int, operands: Sequence[Table]) -> bool:
     """Whether `count` scalar operations on these would better be one loop."""
-    if count < _FEWEST_FOR_A_LOOP or count >= operands[0].graph.fewest_to_store:
-        return count >= _FEWEST_FOR_A_LOOP
+    rolling = operands[0].graph.rolling
+    if count < rolling.fewest_for_a_loop or count >= rolling.fewest_to_store:
+        return count >= rolling.fewest_for_a_loop
     is_stored = any(x.size >= count and (x.ids >= PLACE).mean() > 0.5 for x in operands)
     is_stored |= (
         all(not x.in_registers.any() for x in operands)

@@ -28,6 +28,7 @@ _MOST_BYTES_FOR_LANES = 2**28
 # Operations on the arrays of a shorter loop are compiled, though the code then fits no other.
 _LONGEST_WITHOUT_SERIES, _MOST_KNOWN = 16, 32
 
+_LARGE_BATCH, _MANY_ROWS = 4 * LANES, 10_000
 _LEFT_TO_XLA = ("foreign", "iota")
 _log = logging.getLogger("kalmanjax")
 
@@ -88,13 +89,16 @@ def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., li
     with _attempt():
         program = lowered(program)
         length, extent = main_length(program), _Extent(sizes, free_rows(program))
-        key = likeness(program, extent.rows), mapped, len(sizes)
+        runs = math.prod(sizes)
+        is_large = runs >= _LARGE_BATCH or (runs > 3 and runs * (length or 0) >= _MANY_ROWS)
+        key = likeness(program, extent.rows), mapped, len(sizes), is_large
         is_known, found = key in _known, _known.pop(key, None)
         if not is_known or (found and not found.suits(extent)):
             found = None
             with _attempt():
                 is_series = extent.rows or (length or 0) > _LONGEST_WITHOUT_SERIES
-                found = _in_stages(expanded(program, length if is_series else None), extent, mapped)
+                main = expanded(program, length if is_series else None, is_large)
+                found = _in_stages(main, extent, mapped)
         _known[key] = found
         for old in list(_known)[:-_MOST_KNOWN]:
             _known.pop(old, None)

@@ -7,10 +7,12 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ..programs import Program, equations
-from .routines.common import FEWEST_VARIABLES
+from .graph import Rolling
 
 # Past about this many scalar operations, even short arrays stay in loops.
 _MOST_WRITTEN_OUT = 20_000
+# These write out a filter of up to 11 states, and a smoother of up to 8.
+_FOR_A_BATCH, _MOST_COLUMNS = Rolling(2000, 17, 2000), 22
 _LONG_BODY = 1000  # In equations.
 
 _ARITHMETIC = ("add", "add_any", "div", "mul", "orthogonalise", "reduce_sum", "select_n", "sub")
@@ -28,16 +30,21 @@ def is_long_scan(equation: JaxprEqn) -> bool:
     return len(names) > _LONG_BODY and "while" in names
 
 
-def fewest_to_store(program: Program) -> int:
-    """Scalars suit a program whose factorisations are written out, unless they would be many."""
+def rolling(program: Program, is_large_batch: bool) -> Rolling:
+    """Scalars suit a program whose factorisations are written out, unless they would be many.
+
+    The lanes of a large batch fill every vector anyway, so there they suit larger factors too.
+    """
     found = [each for each, _ in equations(program) if each.primitive.name in _ARITHMETIC]
     sizes = np.array([max(x.size for x in avals([*e.invars, *e.outvars])) for e in found])
     factors = [avals(e.invars)[0].shape for e in found if e.primitive.name == "orthogonalise"]
-    are_small = factors and all(len(x) == 2 and x[0] < FEWEST_VARIABLES for x in factors)
-    for fewest in (400, 64) if are_small else (64,):
-        if sizes[sizes < fewest].sum() <= _MOST_WRITTEN_OUT:
-            return fewest
-    return 0
+    largest = max((x[0] if len(x) == 2 else np.inf for x in factors), default=np.inf)
+    choices = [Rolling(400)] * (largest < Rolling().fewest_variables) + [Rolling(64)]
+    is_narrow = is_large_batch and all(x[-1] <= _MOST_COLUMNS for x in factors)
+    if is_narrow and largest < _FOR_A_BATCH.fewest_variables:
+        choices.insert(0, _FOR_A_BATCH)
+    fitting = (x for x in choices if sizes[sizes < x.fewest_to_store].sum() <= _MOST_WRITTEN_OUT)
+    return next(fitting, Rolling())
 
 
 def is_implicit(program: Program) -> bool:

@@ -24,7 +24,7 @@ def cholesky(a: Table, **_: Any) -> list[Table] | None:
 def _write(caller: Blocks, given: list[Memory], result: Memory, size: int, _: np.ndarray) -> None:
     """Both arrays hold columns: L[j] = (A[j] - sum(L[k, j] L[k] for k < j)) / L[j, j]."""
     code = Routine(caller, result.lanes)
-    width = vector_width(size, panel_width(code.lanes))
+    width = vector_width(size, panel_width(code.lanes, size))
     a, lower, n = code.array(given[0]), code.array(result), code.given(size)
     failed = code.variable(False, BOOL)
     for j in code.loop(0, n):

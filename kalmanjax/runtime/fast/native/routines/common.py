@@ -8,13 +8,15 @@ import numpy as np
 
 from ..... import tolerances as tol
 from ..graph import Node, Term
-from ..language import Number
+from ..language import Array, Number
 from ..tables import ONE, ZERO, Table, noting, places
 
 # Factors are padded in front to whole panels of variables, and a panel is a vector.
 PANEL = 8
-# With fewer variables, a factorisation is quicker written out.
-FEWEST_VARIABLES = 7
+# A larger factor leaves the nearest cache, so each entry that is fetched should serve two panels.
+_MOST_FOR_ONE_PANEL = 112
+# Along a longer axis it pays to seek the zeros at run time, if none are known before.
+LONG = 64
 
 
 class Call(NamedTuple):
@@ -39,11 +41,11 @@ def starts_of(*shapes: Sequence[int]) -> list[int]:
 
 
 def padded(size: int) -> int:
-    return size + -size % PANEL
+    return size + -size % panel_width(1, size)
 
 
-def panel_width(lanes: int) -> int:
-    return max(PANEL // lanes, 1)
+def panel_width(lanes: int, size: int) -> int:
+    return max((2 * PANEL if size > _MOST_FOR_ONE_PANEL else PANEL) // lanes, 1)
 
 
 def unit_lower(like: Table, node: Node, ids: np.ndarray) -> Table:
@@ -59,6 +61,22 @@ def ends_of(rows: Table) -> tuple[int, ...]:
     """For each row, the column from which it and all the rows before it are zero."""
     own = np.max(rows.nonzero * np.arange(1, rows.shape[1] + 1), axis=1)
     return tuple(np.maximum.accumulate(own).tolist())
+
+
+def reaches(ends: Sequence[int], columns: Array, step: int, count: int, spare: Array) -> Any:
+    """A function that gives `ends_of` some rows, which lie side by side in `count` columns.
+
+    A routine that XLA calls knows of no zeros. So a large one seeks them as it runs.
+    """
+    code = columns.code
+    if min(ends) < max(ends) or count <= LONG or code.lanes > 1:
+        return code.array(np.array(ends, np.int64)).__getitem__
+    end = code.variable(0, np.int64)
+    for j in code.loop(0, len(ends)):
+        for c in code.loop(end.now, count):
+            end.now = columns[c * step + j].equals(0).choose(end.now, c + 1)
+        spare[j] = end.now
+    return lambda j: spare[j].astype(np.int64)
 
 
 def is_zero(x: Number) -> Number:

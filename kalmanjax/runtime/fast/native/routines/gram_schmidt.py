@@ -20,7 +20,7 @@ def orthogonalise(
     columns: Table, tolerances: Table, weights: Table, *_: Table, **__: Any
 ) -> list[Table] | None:
     """As `in_two_attempts` in `linalg`."""
-    if columns.ndim > 2 or len(columns.ids) < common.FEWEST_VARIABLES:
+    if columns.ndim > 2 or len(columns.ids) < columns.graph.rolling.fewest_variables:
         return None
     size, count = columns.shape
     front, back = padded(size) - size, -count % _SUMS
@@ -39,7 +39,7 @@ def orthogonalise(
 
 def _shapes(size: int, count: int) -> list[tuple[int, ...]]:
     width = padded(size)
-    return [(width, width), (width,), (count, width), *[(width,)] * 4]
+    return [(width, width), (width,), (count, width), *[(width,)] * 5]
 
 
 def _write(
@@ -47,14 +47,14 @@ def _write(
 ) -> None:
     """Each panel of variables is finished in turn, and stays in the cache meanwhile."""
     (count, ends), code, dtype = settings, Routine(caller, result.lanes), result.dtype
-    size, width, panel = len(ends), padded(len(ends)), common.panel_width(code.lanes)
+    size, width, panel = len(ends), padded(len(ends)), common.panel_width(code.lanes, len(ends))
     original, tolerances, weights = map(code.array, given)
-    lower, pivots, rows, scales, variances, raised, cross = (
+    lower, pivots, rows, scales, variances, raised, cross, spare = (
         code.array(result, start) for start in starts_of(*_shapes(size, count))[:-1]
     )
     front = width - size
     # Noise adds a diagonal, so the early rows end in zeros.
-    reach = code.array(np.array([0] * front + list(ends), np.int64))
+    reach = common.reaches(ends, original + front, width, count, spare)
     # Watching for rounding errors is slow. So only a second attempt does, in lanes that need it.
     is_careful = code.variable(False, BOOL)
 
@@ -76,7 +76,7 @@ def _write(
         totals = [code.variable(0, dtype, panel) for _ in range(1 if careful else _SUMS)]
         own, last = (rows + first).wide(panel), rows + (j - 1).at_least(front)
         share = is_careful.now.choose(code.number(tol.ROUNDING(result), dtype), 0)
-        for start in code.loop(0, reach[j], len(totals)):
+        for start in code.loop(0, reach(j - front), len(totals)):
             for offset, total in enumerate(totals):
                 c = (start + offset) * width
                 new = (old := own[c]) - slope * last[c]

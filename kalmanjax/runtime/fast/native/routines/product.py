@@ -1,5 +1,6 @@
 """Matrix products, which skip the blocks that are zero or that nothing reads."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +9,15 @@ from ...substitutes import as_stack
 from .. import loops
 from ..algebra import combined, scalar
 from ..blocks import Blocks, Memory
-from ..language import Routine, vector_width
+from ..language import Array, Number, Routine, vector_width
+from ..link import register_width
 from ..tables import ONE, ZERO, Table, View, adjacent, id_of, in_any_order, in_rows, noting
-from .common import called, without_rounding
+from .common import LONG, called, padded, without_rounding
 
 # With fewer rows or columns, a product is a plain sum of rows.
 _NARROWEST = 3
-# The entries whose sums fill twelve of AVX2's sixteen registers.
-_SUMS_IN_REGISTERS = 48
+# By the entries of a register: those whose sums fill three quarters of all registers.
+_SUMS_IN_REGISTERS = {4: 48, 8: 192}
 
 
 class Product(NamedTuple):
@@ -23,6 +25,7 @@ class Product(NamedTuple):
     views: tuple[View, View]
     nonzero: tuple[bytes, bytes]
     is_exact: bool
+    seeks_zeros: bool
 
     def needs(self, wanted: np.ndarray) -> list[np.ndarray]:
         """The places in each factor that the wanted entries come from."""
@@ -71,8 +74,10 @@ def _product(a: Table, b: Table, is_exact: bool) -> Table | None:
         rows, columns = columns, rows
     (first, own), (second, other) = in_any_order(a), in_rows(b)
     nonzero = a.nonzero.any(axis=0).tobytes(), b.nonzero.any(axis=0).tobytes()
-    settings = Product((depth, rows, inner, columns), (own, other), nonzero, is_exact)
-    node, (ids,) = called(a, _write, settings, [first, second], (depth, rows, columns))
+    seeks_zeros = is_exact and depth == 1 and inner > LONG and bool(left.all() and right.all())
+    settings = Product((depth, rows, inner, columns), (own, other), nonzero, is_exact, seeks_zeros)
+    shapes = (depth, rows, columns), (2 * (rows + columns) * seeks_zeros,)
+    node, (ids, _) = called(a, _write, settings, [first, second], *shapes)
     return noting(a.graph, node, ids.transpose(0, 2, 1) if is_turned else ids, known)
 
 
@@ -109,13 +114,36 @@ def _blocks(own: Product, height: int, width: int, wanted: np.ndarray) -> np.nda
     return np.stack([*starts, (stack * rows + i) * columns + j, count], axis=1).astype(np.int32)
 
 
+def _spans(code: Routine, a: Array, b: Array, spans: Array, own: Product) -> Array:
+    """For each row of `a`, and then each column of `b`: where its nonzero terms begin and end."""
+    (_, rows, inner, columns), (left, right) = own.shape, (x.strides[1:] for x in own.views)
+    for x, out, count, steps in (
+        (a, spans, rows, left),
+        (b, spans + 2 * rows, columns, right[::-1]),
+    ):
+        for i in code.loop(0, count):
+            first, end = code.variable(inner, np.int64), code.variable(0, np.int64)
+            for k in code.loop(0, inner):
+                is_zero = x[i * steps[0] + k * steps[1]].equals(0)
+                first.now = is_zero.choose(first.now, first.now.at_most(k))
+                end.now = is_zero.choose(end.now, k + 1)
+            out[2 * i], out[2 * i + 1] = first.now, end.now
+    return spans
+
+
+def _joint_span(spans: Array, count: int) -> tuple[Number, Number]:
+    first = functools.reduce(Number.at_most, (spans[2 * i] for i in range(count)))
+    end = functools.reduce(Number.at_least, (spans[2 * i + 1] for i in range(count)))
+    return first.astype(np.int64), end.astype(np.int64)
+
+
 def _write(
     caller: Blocks, given: list[Memory], result: Memory, own: Product, wanted: np.ndarray
 ) -> None:
     code, (_, rows, _, columns) = Routine(caller, result.lanes), own.shape
-    sums = _SUMS_IN_REGISTERS // code.lanes // (1 + own.is_exact)
-    part = vector_width(columns, 4 if code.lanes == 1 else 1)
-    width = min(columns, part * (3 if 8 < columns <= 12 and code.lanes == 1 else 2))
+    sums = _SUMS_IN_REGISTERS[register_width()] // code.lanes // (1 + own.is_exact)
+    part = vector_width(columns, register_width() if code.lanes == 1 else 1)
+    width = min(columns, part * (3 if 2 < columns / part <= 3 and code.lanes == 1 else 2))
     parts = np.minimum(np.arange(0, width, part), width - part).tolist()
     height = max(min(rows, 4, sums // (part * len(parts))), 1)
     blocks = _blocks(own, height, width, wanted)
@@ -125,16 +153,25 @@ def _write(
     steps = (*own.views[0].strides[1:], own.views[1].strides[1], columns)
     a_row, a_term, b_term, c_row = map(code.given, steps)
 
+    seeks_zeros = own.seeks_zeros and code.lanes == 1
+    spans = _spans(code, a, b, c + padded(rows * columns), own) if seeks_zeros else None
+
     for block in code.loop(0, code.given(blocks.size), 4):
+        terms = 0, listed[block + 3].astype(np.int64)
+        if spans is not None:
+            place = listed[block + 2].astype(np.int64)
+            down, across = place / columns, rows + place - place / columns * columns
+            ends = _joint_span(spans + 2 * down, height), _joint_span(spans + 2 * across, width)
+            terms = ends[0][0].at_least(ends[1][0]), ends[0][1].at_most(ends[1][1])
         left, right = a + listed[block], (b + listed[block + 1]).wide(part)
         places = [(i, j) for i in range(height) for j in parts]
         totals = {at: code.variable(0, result.dtype, part) for at in places}
         sizes = {at: code.variable(0, result.dtype, part) for at in places if own.is_exact}
-        rows = [left + i * a_row for i in range(height)]
-        for k in code.loop(0, listed[block + 3].astype(np.int64)):
+        starts = [left + i * a_row for i in range(height)]
+        for k in code.loop(*terms):
             down, across = k * a_term, right + k * b_term
             ys = {j: across[j] for j in parts}
-            for i, row in enumerate(rows):
+            for i, row in enumerate(starts):
                 x = row[down].spread(part)
                 for j, y in ys.items():
                     totals[i, j].now += x * y

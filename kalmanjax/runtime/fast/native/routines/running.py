@@ -16,7 +16,7 @@ _FEWEST = 64
 
 
 def _running(name: str, x: Table, *, axis: int, reverse: bool, **_: Any) -> list[Table] | None:
-    if x.size < _FEWEST or x.dtype.kind == "b":
+    if x.size < max(_FEWEST, x.graph.rolling.fewest_for_a_loop) or x.dtype.kind == "b":
         return None
     step = -1 if reverse else 1
     ids = np.moveaxis(x.ids, axis, -1)[..., ::step]

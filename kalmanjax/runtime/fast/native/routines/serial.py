@@ -22,7 +22,7 @@ def condition_serially(
 ) -> list[Table] | None:
     """As in `linalg`."""
     outputs, size = jacobian.shape[-2:]
-    if jacobian.ndim > 2 or max(size, outputs) < common.FEWEST_VARIABLES:
+    if jacobian.ndim > 2 or max(size, outputs) < jacobian.graph.rolling.fewest_variables:
         return None
     front = padded(outputs + size) - outputs - size
     states = front + outputs
@@ -52,20 +52,21 @@ def condition_serially(
 
 def _shapes(outputs: int, size: int) -> list[tuple[int, ...]]:
     width = padded(outputs + size)
-    return [(outputs, width), (outputs,), (size, width), *[(size,)] * 3, (width,)]
+    return [(outputs, width), (outputs,), (size, width), *[(size,)] * 3, (width,), (outputs,)]
 
 
 def _write(
     caller: Blocks, given: list[Memory], result: Memory, settings: tuple, _: np.ndarray
 ) -> None:
     (size, ends), code, dtype = settings, Routine(caller, result.lanes), result.dtype
-    outputs, panel = len(ends), common.panel_width(code.lanes)
+    outputs, panel = len(ends), common.panel_width(code.lanes, len(ends) + size)
     width = padded(outputs + size)
     original, tolerances, noise, old_weights = map(code.array, given)
-    gains, variances, joint, weights, weighted, slopes, raised = (
+    gains, variances, joint, weights, weighted, slopes, raised, spare = (
         code.array(result, start) for start in starts_of(*_shapes(outputs, size))[:-1]
     )
-    states, reach = width - size, code.array(np.array(ends, np.int64))
+    states = width - size
+    reach = common.reaches(ends, original + (states - outputs), width, size, spare)
     for target, source, length in ((joint, original, size * width), (raised, tolerances, width)):
         for i in code.loop(0, length, panel):
             target.wide(panel)[i] = source.wide(panel)[i]
@@ -73,7 +74,7 @@ def _write(
         weights[k] = old_weights[k]
 
     for j in code.loop(0, outputs):
-        at, end = j + (states - outputs), reach[j]
+        at, end = j + (states - outputs), reach(j)
         row, total, tolerance = joint + at, code.variable(noise[j], dtype), raised[at]
         with code.if_any(tolerance > 0):
             for k in code.loop(0, end):
