@@ -57,7 +57,7 @@ def test_functions_of_floats_at_their_edges():
         "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 "
         "expm1 floor is_finite lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square "
         "tan tanh"
-    )
+    ) + " cospi sinpi" * hasattr(lax, "sinpi")
     binary = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
 
     def function(x, y):

@@ -46,7 +46,7 @@ def against_definition(primitive, dtype, *operands, **params):
 def test_gram_schmidt_with_singular_and_regular_runs_side_by_side(size, dtype):
     columns, weights = RNG.normal(size=(18, size, size + 4)), RNG.uniform(1, 2, (18, size + 4))
     columns[::3, 4], weights[1::3, 2:8] = 2 * columns[::3, 1], 0
-    columns[2::3] = np.tril(columns[2::3], 4)
+    columns[2::3] = np.tril(columns[2::3], 4) / size + np.eye(size, size + 4)
     operands = columns, np.zeros((18, size)), weights
     pivots = against_definition(orthogonalise_p, dtype, *operands, turning=size)[1]
     assert np.all(pivots[::3, 4] == 0) and np.all(pivots[2::3] > 0)

@@ -127,6 +127,13 @@ def _erf_inv(x: Array) -> Array:
     return erf_inv_lowering_helper(x)
 
 
+def _in_half_turns(is_cosine: bool, x: Array, **_: Any) -> Array:
+    """sin(pi x) or cos(pi x), with exact zeros."""
+    turns = jnp.round(x)
+    rest = 0.5 - jnp.abs(x - turns) if is_cosine else x - turns
+    return jnp.where(turns % 2 == 0, 1, -1) * jnp.sin(math.pi * rest)
+
+
 def _threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> list[Array]:
     """The 20 rounds of Threefry-2x32 (Salmon et al. 2011), behind JAX's random numbers."""
     key0, key1, x0, x1 = jnp.broadcast_arrays(key0, key1, x0, x1)
@@ -177,6 +184,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_position_of, jnp.max),
     "argmin": functools.partial(_position_of, jnp.min),
     "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
+    "cospi": functools.partial(_in_half_turns, True),
     "digamma": _digamma,
     "empty": lambda *, shape, dtype, **_: jnp.zeros(shape, dtype),
     "empty2": lambda *, dtype, **_: jnp.zeros((), dtype),
@@ -204,6 +212,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "select_if_vmap": lambda condition, x, y: x,
     "sign": _sign,
     "single_kernel": run_in_turn,
+    "sinpi": functools.partial(_in_half_turns, False),
     "sort": _sort,
     "square": lambda x: x * x,
     "threefry2x32": _threefry,
