@@ -74,6 +74,8 @@ from .learning.uncertainty.derived import Derived as Derived
 from .learning.uncertainty.profile import Profile as Profile
 from .model import ODE as ODE
 from .model import Data as Data
+from .model import Doses as Doses
+from .model import Route as Route
 from .model import Discrete as Discrete
 from .model import EstimationError as EstimationError
 from .model import Event as Event

@@ -61,6 +61,8 @@ BRIEF = _of(eps=2 / 3)  # In this share of a gap, a path crosses the rounding of
 IMPLICIT_ROUNDING = 16.0  # An implicit step's error estimate takes up this much more rounding
 STAGE_SHARE = 0.03  # The share of a step's tolerance that an implicit stage may use
 STAGE_ROUNDING = _of(eps=0.6)  # The least that it is allowed
+PERIODIC = 100.0  # In the solver's tolerances: a period of dosing leads back to the same state
+PERIODIC_STEP = 1e-3  # And the share of it that a further step may take: an endless sum takes more
 
 # Iterations inside a filter. Plain numbers are in standard deviations.
 UPDATE_SETTLED = 0.1  # The last full step of an iterated update

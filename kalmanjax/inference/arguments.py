@@ -19,6 +19,7 @@ from ..model.system.outputs import check_measurements
 from ..runtime import is_traced
 from ..runtime.tracing import warn
 from ..runtime.waiting import working_on
+from .lead import FromFirstDose
 
 
 def checked_key(key: Any, needed_by: str) -> PRNGKeyArray:
@@ -85,9 +86,10 @@ def prepared(
     if data.y.ndim != 2:
         raise ValueError(f"y has shape {data.y.shape}: a verb takes one series, so use jax.vmap")
     sizes, censored = (data.u.shape[1], data.y.shape[1]), data.censored is not None
-    system = resolve(model, *sizes, data.params, censored=censored)
+    system = resolve(model, *sizes, data.params, censored=censored, doses=data.doses)
     task = Task(system.in_coordinates(data.rows()), data.length, keys_from(key))
-    return system, suited(method, system), task
+    method = suited(method, system)
+    return system, method if data.doses is None else FromFirstDose(method), task
 
 
 def raise_on_failure(result: PyTree, status: Array, failed_at: Array, *times: Any) -> None:

@@ -32,7 +32,7 @@ class Refined(Data):
     def own_row(self, row: Int[Array, ""]) -> Int[Array, ""]:
         """The original's first row at or after `row`, or its last. -1 stays -1."""
         own = jnp.asarray(self.own, jnp.int32)
-        following = jnp.minimum(own[row] + (jnp.asarray(self.anchors)[row] != row), own[-1])
+        following = jnp.minimum(own[row] + (jnp.asarray(self.anchors)[row] < row), own[-1])
         return jnp.where(row < 0, row, following)
 
 
@@ -42,13 +42,15 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
     at = as_numbers(at, "at")
     if at.ndim > 1 or at.size == 0:
         raise ValueError(f"at must be a time or a vector of times, but has shape {at.shape}")
-    xp = jnp if is_traced((at, data.t, data.gaps)) else np
+    xp = jnp if is_traced((at, data.t, data.gaps, data.doses and data.doses.t)) else np
     at, t, rows = xp.atleast_1d(at), xp.asarray(data.t), len(data)
-    times, inside = _within(at, t, xp)
+    # The prior of a dosed series may lie before its first row.
+    start = t[0] if data.doses is None else xp.minimum(t[0], xp.min(data.doses.t))
+    times, inside = _within(at, xp.stack([start, t[-1]]), xp)
     last = rows - 1 if data.length is None else data.length - 1
     xp = jnp if is_traced(last) else xp
     t, gaps = xp.asarray(t), xp.append(xp.asarray(data.gaps), 0)
-    before = xp.minimum(xp.searchsorted(t, times, side="right") - 1, last)
+    before = xp.clip(xp.searchsorted(t, times, side="right") - 1, 0, last)
 
     # Traced epoch seconds in float32 are too coarse to say where in a gap a time lies.
     reach, span = gaps[before + 1], t[xp.minimum(before + 1, rows - 1)] - t[before]
@@ -59,11 +61,11 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
     since = xp.concatenate([xp.zeros(rows), xp.minimum(times - t[before], reach)])
     order = xp.lexsort((since, own))
     place, inserted, own, since = xp.argsort(order), order >= rows, own[order], since[order]
-    gap = xp.where(inserted, since, gaps[own]) - xp.append(0, since[:-1])
+    gap = xp.where(inserted, since, gaps[own]) - xp.append(since[0], since[:-1])
     # A time outside the data, which cannot be refused while it is traced, makes its row invalid.
     gap = xp.where(xp.append(xp.ones(rows, bool), inside)[order], gap, np.nan)
     following = xp.minimum(own + 1, rows - 1)
-    share = since / xp.where(gaps[own + 1] > 0, gaps[own + 1], 1) * (ode.hold == "linear")
+    share = xp.maximum(since, 0) / xp.where(gaps[own + 1] > 0, gaps[own + 1], 1) * (ode.hold == "linear")
     y, u = jnp.asarray(data.y), jnp.asarray(data.u)
     flags = data.censored
     return Refined(
@@ -74,6 +76,7 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
         censored=None if flags is None else jnp.where(inserted[:, None], 0, flags[own]),
         length=None if data.length is None else data.length + len(at),
         _params=data._params,
+        doses=data.doses,
         at=at,
         own=own,
         anchors=place[own],

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..core.loop import keys_from
 from ..core.trees import blanked, taken
 from ..linalg import all_finite
-from ..model import Data, Model, Row, Status, Step, System, resolve
+from ..model import Data, Doses, Model, Row, Status, Step, System, resolve
 from ..model.leaves import with_fields
 from ..model.status import Code, fails, first_failure
 from ..runtime import flat_where_failed, single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
+from .lead import row_of, with_lead
 from .remembering import remembered
 
 # Apart from the estimators' uses, so that one key can serve a simulation and its filter.
@@ -72,6 +73,7 @@ def simulate(
     key: PRNGKeyArray | None = None,
     u: Any = None,
     params: Mapping[str, Any] | None = None,
+    doses: Doses | None = None,
     throw: bool = True,
 ) -> tuple[Float[Array, "rows n"], Data]:
     """Draw the states at the times `t`, starting from the prior, and measure them.
@@ -82,6 +84,7 @@ def simulate(
         key: The source of randomness.
         u: The inputs at each row.
         params: Known values for this series alone, as in `Data`.
+        doses: The doses to give, which the data then holds too.
         throw: Raise `EstimationError` on a numerical failure. Otherwise, and under a JAX
             transform, states and measurements are NaN from there on.
 
@@ -91,7 +94,7 @@ def simulate(
     check_model(model)
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")
-    plan = Data(np.zeros(len(t)), t, u, params=params)
+    plan = Data(np.zeros(len(t)), t, u, params=params, doses=doses)
     states, y, status, failed_at = remembered(
         _simulate, model, plan, checked_key(key, "simulate")
     )()
@@ -106,8 +109,9 @@ def _simulate(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array
 
 
 def _drawn(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, Code, Array]:
-    system = resolve(model, plan.u.shape[1], series_params=plan.params)
+    system = resolve(model, plan.u.shape[1], series_params=plan.params, doses=plan.doses)
     rows = with_fields(plan, y=jnp.zeros((len(plan), system.output_space.size))).rows()
+    rows = rows if plan.doses is None else with_lead(system, rows)
 
     def take(truth: Truth, row: Row) -> tuple[Truth, tuple[Array, Array]]:
         truth = advance_truth(system, truth, row, key)
@@ -116,4 +120,6 @@ def _drawn(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, C
     start = begin_truth(system, taken(rows, 0), key)
     last, (states, y) = single_kernel(lambda: lax.scan(take, start, rows))
     states, y = system.space.constrain(states), system.output_space.constrain(y)
-    return states, y, last.status, last.failed_at
+    if plan.doses is None:
+        return states, y, last.status, last.failed_at
+    return states[1:], y[1:], last.status, row_of(last.failed_at)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..core import Estimator, Moments
 from ..core.loop import scan_in_blocks
 from ..core.trees import blanked
-from ..model import Data, Model, Status
+from ..model import Data, Doses, Model, Status
+from ..model.data import redosed
 from ..model.leaves import with_fields
 from ..runtime import flat_where_failed, is_traced
 from ..runtime.capacity import check_batch
@@ -94,17 +95,19 @@ def forecast(
     *,
     t: Any,
     u: Any = None,
+    doses: Doses | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Estimate:
     """Predict the states and outputs at the times `t`, after the data.
 
     `u` holds the inputs at those times; the data's last input acts until the first of them.
+    The data's doses go on as planned, until the first of `doses` takes over from them.
     Discrete dynamics take one step per time. The other arguments are those of `filter`.
     `output_std` includes the measurement noise, and `failed_at` counts from the data's first row.
     """
     method, key = checked_arguments(model, data, method, key)
-    model, future = without_noise(model, method), _future(data, t, u)
+    model, future, data = without_noise(model, method), _future(data, t, u), redosed(data, doses)
     estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)

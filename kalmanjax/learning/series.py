@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..model import Data, Model
+from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
 from ..runtime import is_traced
 
@@ -61,13 +62,15 @@ def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
     """The series in one shape, so that they share a compilation. Each has its model."""
     rows, flagged = max(map(len, series)), any(x.censored is not None for x in series)
     names = sorted({name for one in series for name in one._params})
-    padded = []
+    padded, tables = [], [one.doses for one in series]
+    if any(table is not None for table in tables):
+        tables = alike(tables, [one.t[0] for one in series])
     for i, (one, model) in enumerate(zip(series, models, strict=True)):
         params = model._params | one._params
         for name in names:
             if name not in params:
                 raise ValueError(f"series {i} lacks params[{name!r}], which another series has")
-        one = one.padded(rows)
+        one = with_fields(one.padded(rows), doses=tables[i])
         if names:
             one = with_fields(one, _params={name: params[name] for name in names})
         if flagged and one.censored is None:

@@ -4,6 +4,8 @@ from .data import Data, Row, Step
 from .definition.model import Model
 from .distributions.gaussian import Gaussian
 from .distributions.parameters import Param
+from .dosing.doses import Doses
+from .dosing.routes import Route
 from .dynamics.events import Event
 from .dynamics.kinds import ODE, Discrete
 from .functions import Linear, NonAdditive

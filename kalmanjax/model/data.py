@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .. import tolerances as tol
 from ..runtime import is_traced
 from .distributions.parameters import held_parameter
+from .dosing.doses import Doses
 from .leaves import as_float, as_numbers, released, with_fields
 
 
@@ -19,6 +20,8 @@ class Row(eqx.Module):
     """One row of a series. `gap` is the time since the row before.
 
     Where rows have been inserted into the data, `anchor` is the data's own row at or before this.
+    In a series with doses, `rank` counts the earlier rows at the same time. It is -1 in the row
+    that stands at the first dose, before the data's own.
     """
 
     index: Int[Array, ""]
@@ -28,6 +31,7 @@ class Row(eqx.Module):
     y: Float[Array, " m"]
     censored: Int[Array, " m"] | None = None
     anchor: "Row | None" = None
+    rank: Int[Array, ""] | None = None
 
     @property
     def is_inserted(self) -> Bool[Array, ""]:
@@ -109,7 +113,8 @@ class Data(eqx.Module):
         u: Known inputs, `(rows, inputs)` or `(rows,)`.
         censored: Like `y`: -1 where the value lies below the limit that `y` holds, 1 where it
             lies above, else 0.
-        params: Known values for this series alone, such as its dose. They override the model's.
+        params: Known values for this series alone, such as a weight. They override the model's.
+        doses: Boluses and infusions into the states of an ODE model.
         index: Labels for the rows of `to_dataframe()`. By default, the index of a pandas `y`.
 
     Attributes:
@@ -124,6 +129,7 @@ class Data(eqx.Module):
     censored: Int[Array, "rows m"] | None
     length: Int[Array, ""] | None
     _params: dict[str, PyTree]
+    doses: Doses | None
     params = released("_params")
 
     def __init__(
@@ -135,6 +141,7 @@ class Data(eqx.Module):
         censored: Any = None,
         params: Mapping[str, Any] | None = None,
         index: Any = None,
+        doses: Doses | None = None,
     ) -> None:
         values = _table(y, "y")
         rows = len(values)
@@ -156,6 +163,7 @@ class Data(eqx.Module):
             name: held_parameter(value, f"params[{name!r}]")
             for name, value in (params or {}).items()
         }
+        self.doses = checked_doses(doses, self.t, self.gaps)
         if index is None and hasattr(y, "iloc"):
             index = y.index
         if index is not None and len(index) != rows:
@@ -217,7 +225,10 @@ class Data(eqx.Module):
     def rows(self) -> Row:
         """All rows, stacked, for a loop to scan."""
         t, gaps, u, y = (jnp.asarray(x, float) for x in (self.t, self.gaps, self.u, self.y))
-        return Row(lax.iota(np.int32, t.shape[-1]), t, gaps, u, y, self.censored)
+        index, rank = lax.iota(np.int32, t.shape[-1]), None
+        if self.doses is not None:
+            rank = index - lax.cummax(jnp.where(gaps > 0, index, 0))
+        return Row(index, t, gaps, u, y, self.censored, rank=rank)
 
     def along_rows(self) -> list[tuple[Any, int]]:
         """Its arrays that have rows, each with that axis."""
@@ -246,6 +257,34 @@ class Data(eqx.Module):
             length=np.int32(len(self)) if self.length is None else self.length,
             _index=None,
         )
+
+
+def checked_doses(doses: Any, t: Any, gaps: Any) -> Doses | None:
+    """The doses of a series with these times, or None if there are none."""
+    if not isinstance(doses, Doses | None):
+        raise TypeError(f"doses must be a kj.Doses(t, amount, into=), but got {doses!r}")
+    if doses is None or not len(doses):
+        return None
+    if not is_traced((t, gaps)) and np.any(gaps > 0):
+        largest = np.max(np.abs(t))
+        if tol.EPSILON() * largest > tol.TIME_RESOLUTION * np.median(gaps[gaps > 0]):
+            raise ValueError(
+                f"times near {largest:.3g} are too coarse in this precision to place a dose "
+                "between rows: count time from the first dose, or use float64"
+            )
+    return doses
+
+
+def redosed(data: Data, doses: Any) -> Data:
+    """`data` with a new regimen, which takes over from its own at the first new dose."""
+    if (doses := checked_doses(doses, data.t, data.gaps)) is None:
+        return data
+    if not is_traced((doses.t, data.t)) and doses.t[0] < data.t[-1]:
+        raise ValueError(
+            f"doses starts at {doses.t[0]}, before the data's last time, {data.t[-1]}: the doses "
+            "that have been given belong in kj.Data(doses=)"
+        )
+    return with_fields(data, doses=data.doses.followed_by(doses, data.t[-1]) if data.doses else doses)
 
 
 def _censoring(censored: Any, shape: tuple[int, ...]) -> Array:

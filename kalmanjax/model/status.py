@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     GAIN_DIVERGES = 16
     CHATTERING = 17
     SWITCH_NOT_LOCATED = 18
+    INVALID_DOSE = 19
+    DOSES_NOT_STEADY = 20
 
     @property
     def explanation(self) -> str:
@@ -73,6 +75,16 @@ _EXPLANATIONS = {
         "A quantity that the ODE compares changes sign without passing through zero, as at a pole "
         "or at the cut of arctan2, so the switch has no derivative. Compare a continuous "
         "quantity, or pass switches=False."
+    ),
+    Status.INVALID_DOSE: (
+        "A route's lag or fraction is negative, its duration or rate is not positive, or a dose "
+        "has a time, amount or interval that is not valid. Bound the parameters that the route "
+        "reads with kj.Param(value, lower=0)."
+    ),
+    Status.DOSES_NOT_STEADY: (
+        "A dose with steady= leads to no steady state: the doses outrun a saturated elimination, "
+        "or a state only accumulates, as an area under the curve does. Leave such a state out, or "
+        "give the doses one by one with repeats=."
     ),
     Status.SOLVER_STALLED: (
         "The ODE solver could not go on: the solution blows up, or leaves the range where the "

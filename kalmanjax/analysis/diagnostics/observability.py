@@ -44,7 +44,7 @@ def _slopes(system: System, rows: Row, means: Array, scale: Array) -> Slopes:
 @jax.jit
 def _slopes_on_any_path(model: Model, data: Data) -> Slopes | None:
     """Those that do not depend on the state: of a linear model, or of the first row."""
-    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
+    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params, doses=data.doses)
     mean, first = system.prior()[0], system.observation(taken(data.rows(), 0))
     count = len(data) if system.is_linear else 1
     varies = depends_on(lambda x: first.jacobian_at(x, 0.0).jacobian, mean)[0]
@@ -55,7 +55,7 @@ def _slopes_on_any_path(model: Model, data: Data) -> Slopes | None:
 
 @jax.jit
 def _slopes_on_path(model: Model, data: Data, means: Array, scale: Array) -> Slopes:
-    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params)
+    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params, doses=data.doses)
     # A state on a scale of its own is judged by a step of one there.
     is_plain = system.space.coordinates(jnp.isinf(system.space.ends()[0]) * 1.0) > 0
     means, scale = system.space.unconstrain(means), jnp.where(is_plain, scale, 1)

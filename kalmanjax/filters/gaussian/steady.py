@@ -59,8 +59,8 @@ class SteadyKF(KF):
             raise TypeError("SteadyKF needs Gaussian, uncensored measurements: use kj.KF()")
         if system.cross_cov is not None:
             raise TypeError("SteadyKF takes no cross_cov: use kj.KF()")
-        if system.dynamics.events:
-            raise TypeError("SteadyKF takes no events: use kj.KF()")
+        if system.dynamics.events or system.dosing is not None:
+            raise TypeError("SteadyKF takes no events or doses: use kj.KF()")
 
         def matrices(t: Array, x: Array, u: Array) -> Any:
             p, dynamics = system.params, system.dynamics

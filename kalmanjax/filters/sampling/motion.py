@@ -63,7 +63,7 @@ def moved(
     if key is None:
         ends, statuses = each_member(g.evaluate, members)
         return ends, jnp.max(statuses)
-    if isinstance(dynamics, ODE) and dynamics.noise == "rate":
+    if isinstance(dynamics, ODE) and (dynamics.noise == "rate" or system.dosing is not None):
         ends, statuses = each_member(g.sample, members, jax.random.split(key, size))
         return ends, jnp.max(statuses)
 

@@ -76,6 +76,7 @@ def _rows(model: Described) -> list[tuple[str, str]]:
         ("inputs", listing(model.input_names)),
         ("periodic", ", ".join(f"{name}: {period:g}" for name, period in model.periodic.items())),
         ("dynamics", kind),
+        *(("route", _route(*pair)) for pair in (model.routes or {}).items()),
         ("observation", _value(model.observation)),
         ("family", _value(model.family) if model.family else ""),
         ("Q", bounded("Q", model.Q) + per),
@@ -86,6 +87,11 @@ def _rows(model: Described) -> list[tuple[str, str]]:
     params = [f"{name} = {bounded(name, value)}" for name, value in model.params.items()]
     rows = [row for row in rows if row[1]]
     return rows + [("" if i else "params", text) for i, text in enumerate(params)]
+
+
+def _route(state: str, route: Any) -> str:
+    settings = {name: getattr(route, name) for name in ("lag", "fraction", "duration", "rate")}
+    return f"into {state}: {_value({k: x for k, x in settings.items() if x is not None})}"
 
 
 def _value(value: Any) -> str:

@@ -16,6 +16,7 @@ from ..distributions.gaussian import (
     checked_covariance,
 )
 from ..distributions.parameters import Constraint, Param, held_parameter
+from ..dosing.routes import Route, checked_routes, entry_of
 from ..dynamics.kinds import ODE, Discrete
 from ..functions import Function, Linear, NonAdditive, Params, held_function
 from ..leaves import as_float, hold, release, released, unknown_name, with_fields
@@ -65,6 +66,7 @@ class Model(eqx.Module):
         coloured: Noise with memory: a `Coloured`, or a list of them. Each adds a state.
         cross_cov: For discrete dynamics, the covariance of the process noise that leaves a row
             with that row's measurement noise: a `(states, outputs)` matrix, or a function.
+        routes: What the body does to doses: a `Route` by the name of the state that they enter.
     """
 
     dynamics: Discrete | ODE
@@ -77,6 +79,7 @@ class Model(eqx.Module):
     coloured: tuple[Coloured, ...]
     _cross_cov: PyTree
     constraints: dict[str, Constraint]
+    routes: dict[str, Route] | None
     param_names: Names = eqx.field(static=True)
     states: Names | States | None = eqx.field(static=True)
     outputs: Names | States | None = eqx.field(static=True)
@@ -106,6 +109,7 @@ class Model(eqx.Module):
         family: Family | Mapping[str, Family] | None = None,
         coloured: Coloured | Sequence[Coloured] = (),
         cross_cov: Any = None,
+        routes: Mapping[str, Route] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         given["params"] = {} if params is None else params
@@ -172,6 +176,8 @@ class Model(eqx.Module):
         if not isinstance(prior, Gaussian):
             return
         space = state_space(self)
+        for name in self.routes or ():
+            entry_of(name, space, "routes")
         if eqx.is_array(self.Q) and not isinstance(self.dynamics.f, NonAdditive):
             of = "states" if space.is_flat else "entries in the tangent of the states"
             check_shape(self.Q.shape, space.dim, "Q", of)
@@ -217,6 +223,8 @@ def _changed_fields(model: Model, **changes: Any) -> dict[str, Any]:
             case "cross_cov":
                 plain = value is not None and not callable(value)
                 fields["_cross_cov"] = as_float(value, name) if plain else hold(value)
+            case "routes":
+                fields[name] = checked_routes(value)
             case "periodic":
                 fields["_periodic"] = _checked_periods(value or {})
             case _:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import factorise, matmul, with_derivative_of
 from ...linalg.exponential import MAX_DOUBLINGS, discretise
-from ...linalg.factor import Covariance, Diagonal, Factor, dense, variances
+from ...linalg.factor import Covariance, Factor, add, dense, variances
 from ...runtime import depends_on, differentiable_loops
 from ...runtime.tracing import warn
 from ..data import Step
@@ -46,6 +46,8 @@ class Flow(NoisyMap):
     # Todling's second-order filter: the drift's curvature over the covariance moves the mean.
     corrects_bias: bool = False
     memory: Memory | None = None
+    # Gives what infusions add to the rate of each entry of the state.
+    inflow: Callable[[Array], Array] | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -60,7 +62,9 @@ class Flow(NoisyMap):
         return self.resumed(None).follow(x)[:2]
 
     def follow(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Code, Memory | None]:
-        start = self._jumped(x)
+        return self._path(self._jumped(x))
+
+    def _path(self, start: Array) -> tuple[Array, Code, Memory | None]:
         if self._is_constant(start, with_noise=False):
             return self._solve_exactly(start, with_noise=False).mean, jnp.int32(Status.OK), None
         equation, memory = self._equation(start, with_noise=False), self.memory
@@ -74,14 +78,20 @@ class Flow(NoisyMap):
         return self.space.retracted(end.mean, start), status, memory
 
     def sample(self, x: Float[Array, " n"], key: PRNGKeyArray) -> tuple[Float[Array, " n"], Code]:
+        end, status = self.resumed(None)._drawn_path(self._jumped(x), key)
+        if self.ode.noise == "rate":
+            return end, status
+        noise = self.step_noise(x)
+        return self.space.plus(end, noise.sample(key)), first_failure(noise_status(noise), status)
+
+    def _drawn_path(self, x: Array, key: PRNGKeyArray) -> tuple[Array, Code]:
         if self.ode.noise == "step":
-            (end, status), noise = self.evaluate(x), self.step_noise(x)
-            status = first_failure(noise_status(noise), status)
-            return self.space.plus(end, noise.sample(key)), status
+            return self._path(x)[:2]
         if self._is_constant(x, with_noise=True):
-            (end, status, _), noise = self._propagate(x, Diagonal(jnp.zeros_like(x)).factor(), None)
-            return end.mean + noise.sample(key), status
-        x = self._jumped(x)
+            end = self._solve_exactly(x, with_noise=True)
+            assert end.noise is not None
+            noise = factorise(end.noise, approximate=True)
+            return end.mean + noise.sample(key), noise_status(self.intensity(jnp.zeros(()), x))
         varies = depends_on(lambda x: self.intensity(jnp.zeros(()), x), x)[0]
         equation = self._equation(x, with_noise=False)
         end, status = self._differentiably(
@@ -119,7 +129,8 @@ class Flow(NoisyMap):
         ode, space, gap = self.ode, self.space, self.step.end.gap
 
         def motion(s: Array, x: Array) -> tuple[Array, Covariance | None]:
-            drift = gap * unsearched(space.velocity)(x, ode.f(*self._arguments(s, x)))
+            drift = unsearched(space.velocity)(x, ode.f(*self._arguments(s, x)))
+            drift = gap * (drift if self.inflow is None else drift + unsearched(self.inflow)(x))
             return drift, unsearched(space.embedded)(
                 x, self.intensity(s, x)
             ) if with_noise else None
@@ -147,7 +158,8 @@ class Flow(NoisyMap):
         jump, row = self.ode.jump, self.step.start
         if jump is None:
             return x
-        return jnp.where(row.is_inserted, x, jump(row.t, x, row.u, self.params))
+        is_skipped = row.is_inserted if row.rank is None else row.is_inserted | (row.rank < 0)
+        return jnp.where(is_skipped, x, jump(row.t, x, row.u, self.params))
 
     def step_noise(self, x: Float[Array, " n"]) -> Covariance:
         """What `noise="step"` adds at the end of this step."""
@@ -167,21 +179,15 @@ class Flow(NoisyMap):
             of_jump = jax.jacfwd(self._jumped)(mean)
             cov = cov.map(of_jump)
             points = None if points is None else jax.vmap(self._jumped)(points)
-        if self._is_constant(start, with_noise=is_rate):
-            end, status, memory = Solution(
-                self._solve_exactly(start, is_rate, points), jnp.int32(0)
-            )
-        else:
-            end, status, memory = self._integrate(start, cov, points)
+        end, status, memory = self._solution(start, cov, points)
         point = space.retracted(end.mean, start)
         jacobian = end.tangents if of_jump is None else matmul(end.tangents, of_jump)
         end = end._replace(mean=point, tangents=space.projected(point, space.along(jacobian, mean)))
-        if end.noise is None:
-            noise = source = self.step_noise(mean)
-        else:
+        noise = source = self.intensity(jnp.zeros(()), start) if is_rate else self.step_noise(mean)
+        if end.noise is not None:
             gathered = space.projected(point, space.projected(point, end.noise).T).T
-            noise = factorise(gathered, approximate=True)
-            source = self.intensity(jnp.zeros(()), start)
+            gathered = factorise(gathered, approximate=True)
+            noise = gathered if is_rate else add(gathered, source)
         status = first_failure(noise_status(source), status)
         return Solution(end, status, lax.stop_gradient(memory)), noise
 
@@ -200,6 +206,7 @@ class Flow(NoisyMap):
     def _solve_exactly(self, x: Array, with_noise: bool, points: Array | None = None) -> Bundle:
         f, size, zero, gap = self.ode.f, len(x), jnp.zeros(()), self.step.end.gap
         assert isinstance(f, Linear)
+        is_forced = f.B is not None or self.inflow is not None
 
         def solve() -> tuple[Array, Array]:
             t, _, first, p = self._arguments(zero, x)
@@ -207,24 +214,30 @@ class Flow(NoisyMap):
             drift = gap * A
             intensity = dense(self.intensity(zero, x)) if with_noise else jnp.zeros_like(A)
             norm = jnp.max(jnp.sum(jnp.abs(drift), axis=1))
-            if f.B is None:
+            if not is_forced:
                 return discretise(drift, intensity, norm)
             # Two more states, a constant one and the time, carry the inputs.
             change = self._arguments(zero + 1, x)[2] - first
-            forcing = gap * matmul(B, jnp.stack([first, change], axis=1))
+            forcing = jnp.zeros((size, 2))
+            if f.B is not None:
+                forcing = gap * matmul(B, jnp.stack([first, change], axis=1))
+            if self.inflow is not None:
+                forcing += gap * jnp.pad(self.inflow(x)[:, None], [(0, 0), (0, 1)])
             clock = jnp.zeros((2, size + 2)).at[1, size].set(1)
             drift = jnp.concatenate([jnp.concatenate([drift, forcing], axis=1), clock])
             return discretise(drift, jnp.pad(intensity, (0, 2)), norm)
 
         transition, noise = differentiable_loops(solve, MAX_DOUBLINGS)
         jacobian = transition[:size, :size]
-        offset = jnp.zeros_like(x) if f.B is None else transition[:size, size]
+        offset = transition[:size, size] if is_forced else jnp.zeros_like(x)
         points = None if points is None else matmul(points, jacobian.T) + offset[None]
         noise = noise[:size, :size] if with_noise else None
         return Bundle(matmul(jacobian, x) + offset, jacobian, noise, points)
 
-    def _integrate(self, mean: Array, cov: Factor, points: Array | None) -> Solution:
+    def _solution(self, mean: Array, cov: Factor, points: Array | None) -> Solution:
         ode, cov, is_rate = self.ode, cov.finite(), self.ode.noise == "rate"
+        if self._is_constant(mean, with_noise=is_rate):
+            return Solution(self._solve_exactly(mean, is_rate, points), jnp.int32(Status.OK))
         equation, curved_over = self._equation(mean, is_rate), cov if self.corrects_bias else None
 
         def solve() -> Solution:

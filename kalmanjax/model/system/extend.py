@@ -80,6 +80,7 @@ def extend(system: System, added: Extension) -> System:
         Q=lambda t, z, u, p: block_diagonal(reading(system.Q)(t, z, u, p), added.noise(p)),
         prior_function=functools.partial(_prior, system, added),
         space=system.space + added.space,
+        dosing=system.dosing and system.dosing.through(reading),
     )
 
 

@@ -13,6 +13,8 @@ from ...linalg import Covariance, Diagonal
 from ..definition.model import Model
 from ..definition.signature import of_vector, output_space, prior_at, sized, state_space, trace
 from ..distributions.gaussian import as_covariance
+from ..dosing.doses import Doses
+from ..dosing.routes import Dosing, entry_of
 from ..dynamics.kinds import ODE, with_functions
 from ..dynamics.switches import unsearched
 from ..functions import Function, Linear, NonAdditive, Params, as_vector, rewired
@@ -33,6 +35,7 @@ def resolve(
     series_params: Params | None = None,
     *,
     censored: bool = False,
+    doses: Doses | None = None,
 ) -> System:
     """The system for a series with this many inputs and, if known, outputs.
 
@@ -113,6 +116,11 @@ def resolve(
         censored=censored,
         families=families_of(model, measured),
     )
+    routes = {entry_of(name, space, "routes"): x for name, x in (model.routes or {}).items()}
+    jax.eval_shape(lambda: [route.settings(params) for route in routes.values()])
+    if doses is not None:
+        dosing = Dosing.of(in_current_precision(doses), routes, dynamics, space, prior)
+        system = dataclasses.replace(system, dosing=dosing)
     if model.cross_cov is not None:
         given = model.cross_cov if callable(model.cross_cov) else lambda *_: model.cross_cov
         cross_cov = _cross_cov(adapted(given, "cross_cov", lambda value: value), system)

@@ -11,12 +11,14 @@ from ...linalg import Covariance, dense
 from ...runtime import depends_on
 from ..data import Row, Step
 from ..distributions.parameters import Constraint
+from ..dosing.routes import Dosing
 from ..dynamics.integrate import Memory
 from ..dynamics.kinds import ODE, Discrete, is_linear
 from ..functions import Function, Linear, NonAdditive, Params, rewired
 from ..leaves import with_fields
 from ..maps.base import DiscreteTransition, NoiseFunction, NoisyMap
 from ..maps.correlated import CorrelatedTransition
+from ..maps.dosed import DosedFlow
 from ..maps.flow import Flow
 from ..maps.observation import GeneralObservation, Observation
 from ..spaces.product import Product
@@ -34,6 +36,7 @@ class System:
         censored: Whether the rows carry censoring flags.
         families: Gives the groups of outputs that are not Gaussian, if there are any.
         cross_cov: Gives the covariance of the first states' noise with the measurements'.
+        dosing: The doses of the series, if it has any.
     """
 
     dynamics: Discrete | ODE
@@ -49,6 +52,7 @@ class System:
     censored: bool = False
     families: Function | None = None
     cross_cov: Function | None = None
+    dosing: Dosing | None = None
 
     @property
     def n_states(self) -> int:
@@ -99,7 +103,8 @@ class System:
         """A row of zeros in this system's shape, to fill a state before the first."""
         zero, y = jnp.zeros(()), jnp.zeros(self.output_space.size)
         flags = y.astype(jnp.int8) if self.censored else None
-        return Row(jnp.int32(0), zero, zero, jnp.zeros(self.n_inputs), y, flags)
+        rank = None if self.dosing is None else jnp.int32(0)
+        return Row(jnp.int32(0), zero, zero, jnp.zeros(self.n_inputs), y, flags, rank=rank)
 
     def in_coordinates(self, rows: Row) -> Row:
         """Rows of data as estimators take them. A value off the outputs' space is invalid."""
@@ -139,7 +144,8 @@ class System:
     def transition(self, step: Step) -> NoisyMap:
         """The map from the state at `step.start` to that at `step.end`."""
         if isinstance(self.dynamics, ODE):
-            return Flow(self.dynamics, self.Q, self.params, step, self.space, self.space)
+            parts = self.dynamics, self.Q, self.params, step, self.space, self.space
+            return Flow(*parts) if self.dosing is None else DosedFlow(*parts, dosing=self.dosing)
         parts = self.dynamics.f, self.Q, self.params, step.start, self.space, self.space
         if self.cross_cov is None:
             return DiscreteTransition(*parts)
