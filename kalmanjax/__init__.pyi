@@ -66,7 +66,7 @@ from .learning.identifiability import Identifiability as Identifiability
 from .learning.identifiability import identifiability as identifiability
 from .learning.least_squares import least_squares as least_squares
 from .learning.objective import Objective as Objective
-from .learning.objective import objective as objective
+from .learning.posing import objective as objective
 from .learning.result import Fit as Fit
 from .learning.result import load_fit as load_fit
 from .learning.uncertainty.bootstrap import Bootstrap as Bootstrap
@@ -74,9 +74,8 @@ from .learning.uncertainty.derived import Derived as Derived
 from .learning.uncertainty.profile import Profile as Profile
 from .model import ODE as ODE
 from .model import Data as Data
-from .model import Doses as Doses
-from .model import Route as Route
 from .model import Discrete as Discrete
+from .model import Doses as Doses
 from .model import EstimationError as EstimationError
 from .model import Event as Event
 from .model import Gaussian as Gaussian
@@ -84,6 +83,7 @@ from .model import Linear as Linear
 from .model import Model as Model
 from .model import NonAdditive as NonAdditive
 from .model import Param as Param
+from .model import Route as Route
 from .model import Row as Row
 from .model import Status as Status
 from .model import Step as Step

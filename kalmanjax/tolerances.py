@@ -95,4 +95,8 @@ SENSITIVITY_ROUNDING = _of(100)  # A sensitivity, or a singular value, beside th
 INSIDE_BOUND = _of(eps=0, tiny=0.9)  # The least distance from a bound at zero
 AT_BOUND = 1e-6  # In standard errors: a profile has reached a bound
 PROFILE_END = 1e-4  # The share of its last step to which a profile's end is found
+MODE_FOUND = _by_precision(1e-14, 1e-7)  # The squared step, in standard errors, to a subject's mode
+MODE_NEAR = 0.1  # From this one on, the steps tell the curvature better than Fisher's information
+MODE_BLUR = _by_precision(1e-7, 1e-5)  # The share of a subject's log-likelihood that a solver blurs
+UNSEEN = _by_precision(1e-10, 1e-5)  # A variance this far below a squared standard error is as zero
 HIDDEN = 1e-4  # A singular value, or a squared share in its direction, that the outputs miss

@@ -20,8 +20,12 @@ def choose_unknowns(
     per_series: Any,
     *,
     noise: bool = True,
+    always: Sequence[str] = (),
 ) -> Unknowns:
-    """Check `free` and `per_series`. Without `noise`, only parameters can be fitted."""
+    """Check `free` and `per_series`. Without `noise`, only parameters can be fitted.
+
+    The names of `always` are fitted whatever those say, and come last.
+    """
     own = checked_names(() if per_series is None else per_series, "per_series", model, method)
     given = set.intersection(*[set(one._params) for one in series])
     if free is None:
@@ -33,6 +37,7 @@ def choose_unknowns(
             warn(f"{whole} hold integers, which are not fitted: write 1.0 for 1, or give free=")
     else:
         names = list(dict.fromkeys((*checked_names(free, "free", model, method), *own)))
+    names = [*(name for name in names if name not in always), *always]
     for name in names:
         if name in given:
             raise ValueError(

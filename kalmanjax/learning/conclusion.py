@@ -108,7 +108,7 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
         covariance, hidden = _spread(pure, x, local, flags, inflation)
     scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
-    found = Estimates(*parts, fingerprint(series), hidden)
+    found = Estimates(*parts, fingerprint(series), hidden, scores.pop("effects", None))
     converged = bool(is_converged(outcome, unknowns.is_own()[free]))
     verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
     return Fit(found, verdict, Record(pure, tuple(series), found, outcome, rise))

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from .. import tolerances as tol
 from ..model import Model
 from .noise import with_scaled_noise
+from .population.subjects import Effects
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
 
 # What can be said of an estimate. Only one of which nothing is said has a standard error.
@@ -65,6 +66,12 @@ class Estimates:
     noise_scale: float | None
     fingerprint: str | None = None  # Of the measurements.
     hidden: Hidden | None = None
+    # With random effects, the `given` method is a `Mixed`.
+    effects: Effects | None = None
+
+    @property
+    def filter(self) -> Any:
+        return self.given[1] if self.effects is None else self.given[1].method
 
     def at(self, entries: Vector, series: int) -> tuple[Model, Any]:
         model, method = self.unknowns.applied(entries, *self.given, series)
@@ -83,7 +90,15 @@ class Estimates:
 
     @property
     def models(self) -> list[Model]:
-        return [self.marked(self.at(self.entries, i)[0]) for i in range(len(self.series))]
+        """Each series' own. Random effects are at their modes."""
+        is_shared = not any(block.copies for block in self.unknowns.blocks)
+        models = [self.at(self.entries, i)[0] for i in range(1 if is_shared else len(self.series))]
+        models *= len(self.series) if is_shared else 1
+        if self.effects is not None:
+            mixed = self.given[1]
+            places = mixed.typical(models[0], np) + self.effects.modes
+            models = list(map(mixed.model_at, models, places))
+        return list(map(self.marked, models))
 
     @functools.cached_property
     def labels(self) -> np.ndarray:

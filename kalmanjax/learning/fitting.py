@@ -16,10 +16,12 @@ from ..model.leaves import as_count, unknown_name
 from ..runtime.progress import activity_bar
 from .batch import Run, on_the_host, search_each
 from .conclusion import best_of, conclude
-from .objective import Objective, objective
+from .objective import Objective
 from .optimise.descent import Chart
 from .optimise.scoring import scoring
 from .optimise.search import End, Outcome
+from .population.effects import Random
+from .posing import objective
 from .result import Fit
 from .searching import first_sizes, problem_of
 from .series import checked_series, refuse_traced
@@ -42,6 +44,11 @@ def fit(
     *,
     free: Sequence[str] | None = None,
     per_series: Sequence[str] | None = None,
+    random: Random | None = None,
+    correlated: bool = False,
+    held: Sequence[str] | None = None,
+    approximation: str = "foce",
+    nodes: int = 9,
     optimizer: optax.GradientTransformation | None = None,
     starts: Starts = 1,
     max_steps: int = 1000,
@@ -62,6 +69,15 @@ def fit(
             `"rho.Q"` of a `Joint` filter. By default, all of the model's that hold floating-point
             numbers, except those that the data gives or the method tracks.
         per_series: The names that each series has for itself. They are free.
+        random: The parameters that vary between the series, each as a Gaussian on its unbounded
+            scale: log-normal for `lower=0`. It gives each name's starting variance, or for a tuple
+            of names their covariance matrix. These are fitted whatever `free` says.
+        correlated: Fit the covariances between all the random effects.
+        held: Names from `random` whose variances keep their values.
+        approximation: How each series' effects are integrated out, about their mode: with the
+            Fisher information of the innovations (`"foce"`, which includes the interaction), with
+            the Hessian (`"laplace"`), or by adaptive Gauss-Hermite `"quadrature"`.
+        nodes: For quadrature, the number of points along each effect.
         optimizer: Any optax optimiser, in place of L-BFGS. It sees a dict with a vector for each
             name: logarithms for variances and bounded values, other values relative to their
             start, and a network's weights as they are.
@@ -76,7 +92,9 @@ def fit(
         EstimationError: If the filter fails at every start.
     """
     refuse_traced((model, checked_series(data), method), "fit")
-    pure = objective(model, data, method, free=free, per_series=per_series, key=key)
+    effects = dict(correlated=correlated, held=held, approximation=approximation, nodes=nodes)
+    chosen: dict[str, Any] = dict(free=free, per_series=per_series, random=random, **effects)
+    pure = objective(model, data, method, key=key, **chosen)
     return Plan.of(pure, checked_series(data), starts, max_steps, key, optimizer).solved(progress)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,23 +13,21 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..core import Estimator
 from ..core.loop import subkey
-from ..core.trees import stacked, taken
+from ..core.trees import stacked
 from ..inference import verbs
-from ..inference.arguments import check_model, checked_method, prepared
 from ..inference.remembering import remembered
-from ..inference.shortcuts import confirmed, is_noiseless, is_zero, perhaps_known, without_noise
+from ..inference.shortcuts import is_noiseless, is_zero, perhaps_known, without_noise
 from ..model import Data, Discrete, EstimationError, Model
 from ..model.definition.signature import output_space
 from ..model.leaves import Static, as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States
 from ..runtime import is_traced
-from .choosing import choose_unknowns
 from .optimise.factors import triangle
 from .optimise.flow import namespace
 from .optimise.search import MOST_ENTRIES_FOR_HESSIAN
 from .searching import minimised
-from .sensitivity import Sensitivities, Terms, fisher_rows, on_host, row_terms, sensitivities
+from .sensitivity import Sensitivities, Terms, fisher_rows, on_host, sensitivities, series_terms
 from .series import checked_series, padded_alike, series_labels, stacked_on_host
 from .unknowns import Mask, Unknowns, Vector, current_values, off_bounds
 from .widening import Widened
@@ -40,31 +38,6 @@ _MOST_FOR_FORWARD_MODE = 16
 _FEW_ENTRIES, _FEW_STATES, _WORTH_A_COMPILE = 6, 6, 10**8
 # The most slopes to hold. Past this, the first rows stand for all in the Fisher information.
 _MOST_SLOPES, _FEWEST_ROWS = 2**25, 16
-
-
-def objective(
-    model: Model,
-    data: Data | Sequence[Data],
-    method: Estimator | None = None,
-    *,
-    free: Sequence[str] | None = None,
-    per_series: Sequence[str] | None = None,
-    key: PRNGKeyArray | None = None,
-) -> "Objective":
-    """What `fit` minimises, for an optimiser or a sampler of your own. The arguments are `fit`'s.
-
-    The data may be traced, so that `jax.vmap` fits a batch. The model's values may not.
-    """
-    check_model(model)
-    series, (method, key) = checked_series(data), checked_method(method, key)
-    if not method.has_likelihood:
-        raise TypeError(
-            f"{type(method).__name__} has no likelihood to fit: use kj.EKF() or kj.UKF()"
-        )
-    if is_traced((model, method)):
-        raise TypeError("kj.objective needs plain values to start from: pass others to it as z")
-    unknowns = choose_unknowns(model, method, series, free, per_series)
-    return Objective.of(model, method, data, key, unknowns)
 
 
 @jax.tree_util.register_dataclass
@@ -96,16 +69,27 @@ class Objective:
     # For a model whose derivatives hold in reverse mode alone.
     by_differences: bool = dataclasses.field(default=False, metadata={"static": True})
     is_least_squares: ClassVar[bool] = False
+    has_effects: ClassVar[bool] = False
     # What the series are called. Another name must not compile anything again.
     labels: ClassVar[tuple[Any, ...] | None] = None
 
     @classmethod
     def of(
-        cls, model: Model, method: Any, data: Any, key: Any, unknowns: Unknowns, **more: Any
+        cls,
+        model: Model,
+        method: Any,
+        data: Any,
+        key: Any,
+        unknowns: Unknowns,
+        fixed: Collection[str] = (),
+        **more: Any,
     ) -> Self:
+        """`fixed` names entries that keep their values."""
         series, model = checked_series(data), in_current_precision(model)
         base = unknowns.pack(unknowns.entries_of(current_values(model, method)))
         bounds, free = unknowns.box(base, model)
+        if fixed:
+            free &= ~np.isin(unknowns.labels(model, method, range(len(series))), list(fixed))
         with np.errstate(all="ignore"):
             start = as_float(bounds.unconstrain(off_bounds(bounds, base))[free], "the start")
         padded = series if len(series) == 1 else padded_alike(series, [model] * len(series))
@@ -113,7 +97,7 @@ class Objective:
         whole = jax.device_put(series[0] if len(series) == 1 else stack(padded))
         held = tuple(np.flatnonzero(~free).tolist())
         is_fitted = any(block.name == "Q" for block in unknowns.blocks)
-        is_still = is_noiseless(model, method) and not is_fitted
+        is_still = is_noiseless(model, method.method if cls.has_effects else method) and not is_fitted
         zeros = is_still, is_still and not callable(model.prior) and is_zero(model.prior.cov)
         made = cls(start, base, bounds, (model, method), whole, key, unknowns, held, zeros, **more)
         return with_fields(made, labels=series_labels(data))
@@ -270,10 +254,7 @@ class Objective:
         """The log-likelihood of a series and the terms of its first rows, and which are used."""
         model, method = self.with_own(own)
         method, model = perhaps_known(model, method), without_noise(model, method)
-        system, method, task = prepared(model, data, confirmed(model, data, method), key)
-        task = task if rows is None else task._replace(rows=taken(task.rows, slice(rows)))
-        last, (terms, used), _ = method.run(system, task._replace(record=row_terms))
-        return (last.total, terms), used
+        return series_terms(model, data, method, key, rows)
 
     @property
     def rows_differentiated(self) -> int:
@@ -317,11 +298,15 @@ class Objective:
         rows = self.spread(triangle(rows)) if len(rows) > 1 else rows[0]
         return triangle(xp.concatenate([rows, xp.diag(diagonal)]))
 
+    def prior_terms(self, x: Any) -> tuple[Any, Any, Any]:
+        if not self.has_prior:
+            return 0, 0 * x, 0 * x
+        return on_host(_prior_terms(self, x)) if namespace(x) is np else _prior_terms(self, x)
+
     def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
         """For the free entries: the loss, its gradient, and the root of its Fisher information."""
         xp, free, x = namespace(x), np.flatnonzero(self.free), self.whole(x)
-        fetched = on_host if xp is np else lambda same: same
-        prior = fetched(_prior_terms(self, x)) if self.has_prior else (0, 0 * x, 0 * x)
+        fetched, prior = on_host if xp is np else lambda same: same, self.prior_terms(x)
         is_forward = self._suits_forward_mode and (
             self.widened.is_exact if xp is np else self._has_total_slopes
         )
@@ -354,7 +339,7 @@ class Objective:
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         """What a `Fit` reports of the loss at `x`."""
-        log_prior = float(_prior_terms(self, x)[0]) if self.has_prior else 0.0
+        log_prior = float(self.prior_terms(x)[0])
         return {"log_likelihood": -loss - log_prior, "log_prior": log_prior}
 
     def explain_failure(self, x: Vector, series: Sequence[Data], method: Any = None) -> None:

@@ -21,9 +21,11 @@ from .. import tolerances as tol
 from ..core import Estimator, Report
 from ..core.loop import Cursor
 from ..core.trees import taken
+from ..inference.arguments import prepared
+from ..inference.shortcuts import confirmed
 from ..linalg import dense, variances
 from ..linalg.factorise import decorrelate
-from ..model import Data, System
+from ..model import Data, Model, System
 from ..model.leaves import Static
 from ..runtime import chosen, fast_path, forward_mode_only, single_kernel
 from ..runtime.fast.programs import equations
@@ -85,10 +87,25 @@ def row_terms(
     return Terms(innovation, jnp.log(std), score), used
 
 
-def innovation_slopes(values: Terms, slopes: Terms) -> Any:
-    """`de / s`. Slopes have the unknowns along their last axis."""
+def series_terms(
+    model: Model, data: Data, method: Estimator, key: Any, rows: int | None = None
+) -> tuple[tuple[Array, Terms], Array]:
+    """The log-likelihood of a series and the terms of its first rows, and which are used."""
+    system, method, task = prepared(model, data, confirmed(model, data, method), key)
+    task = task if rows is None else task._replace(rows=taken(task.rows, slice(rows)))
+    last, (terms, used), _ = method.run(system, task._replace(record=row_terms))
+    return (last.total, terms), used
+
+
+def innovation_slopes(values: Terms, slopes: Terms, exact: bool = False) -> Any:
+    """`de / s`, with what only rounding leaves as zero unless `exact`.
+
+    Slopes have the unknowns along their last axis.
+    """
     xp, carried = namespace(values.innovation), values.innovation[..., None] * slopes.log_std
     total = slopes.innovation + carried
+    if exact:
+        return total
     return xp.where(xp.abs(total) < tol.SENSITIVITY_ROUNDING() * xp.abs(carried), 0, total)
 
 

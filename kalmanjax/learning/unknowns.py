@@ -335,6 +335,7 @@ class Unknowns:
         """A name for each entry, such as `a`, `Q[hare]` or, for one series' own, `dose@3`."""
         like, labels = current_values(model, method), []
         for block in self.blocks:
-            own = block.labels(like.get(block.name, _ARRAY), model)
+            own = getattr(method, "entry_labels", lambda _: ())(block.name)
+            own = own or block.labels(like.get(block.name, _ARRAY), model)
             labels += [f"{x}@{s}" for s in series for x in own] if block.copies else own
         return tuple(labels)

@@ -21,7 +21,7 @@ from ...inference.estimate import Estimate
 from ...inference.results import at_rows
 from ...learning.batch import search_each
 from ...learning.fitting import Plan, fit
-from ...learning.objective import objective
+from ...learning.posing import objective
 from ...learning.result import Fit
 from ...learning.series import (
     checked_series,
@@ -102,6 +102,8 @@ def fit_each(
     key = None if key is None else checked_key(key, "fit_each")
     settings = inspect.signature(fit).bind(model, data, method, **options)
     settings.apply_defaults()
+    if settings.arguments["random"] is not None:
+        raise TypeError("random effects vary between series, so they need them all: use kj.fit")
     labels, fits = series_labels(data), dict.fromkeys(range(len(series)))
 
     @contextlib.contextmanager

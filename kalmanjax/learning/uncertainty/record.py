@@ -51,7 +51,7 @@ class Record:
     @functools.cached_property
     def allowance(self) -> Allowance | None:
         pure, moving = self.objective, self.found.moving
-        if pure.is_least_squares or not self.is_at_the_top:
+        if pure.is_least_squares or pure.has_effects or not self.is_at_the_top:
             return None
         return allowance(pure, pure.whole(self.outcome.x), moving)
 
@@ -60,7 +60,7 @@ class Record:
         if self.objective.is_least_squares:
             return DiffuseStates()
         series = list(map(self.one_series, range(len(self.series))))
-        return diffuse_states(self.found.models, series, self.found.given[1])
+        return diffuse_states(self.found.models, series, self.found.filter)
 
     def corrected(self, entries: np.ndarray, which: int | slice = slice(None)) -> np.ndarray:
         """Other values of the entries, changed as the allowance changes the estimates."""

@@ -1,0 +1,1 @@
+"""Random effects: parameters that vary between subjects, and are integrated out."""

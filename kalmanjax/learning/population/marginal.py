@@ -1,0 +1,128 @@
+"""The likelihood of subjects whose own parameters are integrated out.
+
+About the mode, with `C` the curvature of a subject's log-likelihood `l`, Laplace's method gives
+
+    log p(y) = l - eta^T Omega^-1 eta / 2 - log det(I + Omega C) / 2
+
+FOCE takes for `C` the Fisher information of the innovations, which needs first derivatives alone.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from ... import tolerances as tol
+from ...core.trees import stacked, taken
+from ...inference.shortcuts import perhaps_known, without_noise
+from ...linalg import matmul
+from ...linalg.inverse import inverse, whitening
+from ...model import Data, Model
+from ...model.leaves import in_current_precision, with_fields
+from ...runtime import chosen, flat_where_failed, is_traced
+from ..sensitivity import Terms, series_terms
+from ..series import padded_alike, stacked_on_host
+from ..unknowns import with_values
+from .effects import Mixed
+from .modes import Matrix, Mode, Score, Scored, Subject, Vector, in_chunks, modes
+
+
+def stacked_series(series: Sequence[Data], model: Model) -> Data:
+    """The series side by side, even if there is only one."""
+    padded = padded_alike(series, [model] * len(series))
+    return (stacked if is_traced(padded) else stacked_on_host)(padded)
+
+
+def with_shortcuts(model: Model, mixed: Mixed) -> tuple[Model, Mixed]:
+    """Call this while zeros are still plain numbers."""
+    method = perhaps_known(model, mixed.method)
+    return without_noise(model, mixed.method), with_fields(mixed, method=method)
+
+
+def score_of(model: Model, mixed: Mixed) -> Score:
+    family = model.family
+    is_gaussian = np.array(
+        [name not in family for name in model.output_names] if isinstance(family, dict) else family is None
+    )
+
+    def score(subject: Subject, place: Vector) -> Scored:
+        own, method = with_values(mixed.model_at(model, place), mixed.method, subject.own)
+        (total, terms), used = series_terms(own, subject.data, method, None)
+        is_row = jnp.arange(len(used)) < subject.data.length
+        terms = jax.vmap(chosen)(is_row, terms, jax.tree.map(jnp.zeros_like, terms))
+        gaussian = (x * jnp.broadcast_to(is_gaussian, x.shape) for x in terms[:2])
+        return Scored(total, terms, Terms(*gaussian, None))
+
+    return score
+
+
+def modes_of(model: Model, mixed: Mixed, subjects: Subject) -> Mode:
+    """`model` and `mixed` have their shortcuts."""
+    model, mixed = in_current_precision((model, mixed))
+    parts = mixed.typical(model), mixed.between, mixed.approximation
+    return modes(score_of(model, mixed), jax.tree.map(jnp.asarray, subjects), *parts)
+
+
+def spread(between: Matrix, curvature: Matrix) -> tuple[Matrix, Array]:
+    """The covariance of a subject's effects given its data, and `log det(I + Omega C)`."""
+    shrinks, log_volume = inverse(jnp.eye(len(between)) + matmul(between, curvature))
+    cov = matmul(shrinks, between)
+    return (cov + cov.T) / 2, log_volume
+
+
+def marginals(
+    model: Model, mixed: Mixed, subjects: Subject
+) -> tuple[Float[Array, " subjects"], Mode]:
+    """Each subject's log-likelihood, which is `-inf` on any failure, and its mode."""
+    found, (model, mixed) = modes_of(model, mixed, subjects), in_current_precision((model, mixed))
+    if mixed.approximation == "quadrature":
+        totals = _by_quadrature(model, mixed, subjects, found) + 0 * found.distance
+    else:
+        log_volumes = jax.vmap(spread, (None, 0))(mixed.between, found.local.curvature)[1]
+        totals = found.local.total - (found.distance + log_volumes) / 2
+    return jnp.where(jnp.isfinite(totals), totals, -jnp.inf), found
+
+
+@functools.cache
+def _grid(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite points `x`, and the logs of their weights with `exp(|x|^2 / 2)`."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    logs = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
+    places = np.array(list(itertools.product(range(nodes), repeat=size)))
+    return points[places], logs[places].sum(axis=1)
+
+
+def _by_quadrature(model: Model, mixed: Mixed, subjects: Subject, found: Mode) -> Array:
+    """On a grid at the mode, scaled by the Hessian, in the effects `b` of `phi = mu + L b`."""
+    mean, score = mixed.typical(model), score_of(model, mixed)
+    points, log_weights = in_current_precision(_grid(mixed.nodes, mixed.size))
+
+    def laid_out(mode: Mode) -> tuple[Matrix, Vector, Matrix]:
+        g, bend = mode.local.gradient, mode.local.curvature
+        # A root has no derivative at zero. So each variance gets a floor that the data cannot see.
+        sharpness = jnp.abs(jnp.diagonal(bend)) + g**2 + 1 / (1 + mode.place**2)
+        between = mixed.between + jnp.diag(jax.lax.stop_gradient(tol.UNSEEN() / sharpness))
+        root = matmul(between, whitening(between).T)
+        scale = whitening(jnp.eye(len(mean)) + matmul(matmul(root.T, bend), root)).T
+        pull = matmul(root.T, g + matmul(bend, mode.place - mean))
+        return root, matmul(scale, matmul(scale.T, pull)), scale
+
+    layouts, subjects = jax.vmap(laid_out)(found), jax.tree.map(jnp.asarray, subjects)
+
+    def height(place: Array) -> Array:
+        i, node = jnp.divmod(place, len(points))
+        root, centre, scale = taken(layouts, i)
+        b = centre + matmul(scale, points[node])
+        total = flat_where_failed(
+            jnp.isfinite, lambda: score(taken(subjects, i), mean + matmul(root, b)).total
+        )
+        return total - jnp.sum(b**2) / 2 + log_weights[node] + jnp.sum(jnp.log(jnp.diagonal(scale)))
+
+    count, rows = subjects.data.y.shape[:2]
+    heights = in_chunks(height, jnp.arange(count * len(points)), 1, rows)
+    return logsumexp(heights.reshape(count, -1), axis=1)
