@@ -25,7 +25,7 @@ from ...linalg.inverse import inverse, whitening
 from ...model import Data, Model
 from ...model.leaves import in_current_precision, with_fields
 from ...runtime import chosen, flat_where_failed, is_traced
-from ..sensitivity import Terms, series_terms
+from ..sensitivity import series_terms
 from ..series import padded_alike, stacked_on_host
 from ..unknowns import with_values
 from .effects import Mixed
@@ -45,18 +45,11 @@ def with_shortcuts(model: Model, mixed: Mixed) -> tuple[Model, Mixed]:
 
 
 def score_of(model: Model, mixed: Mixed) -> Score:
-    family = model.family
-    is_gaussian = np.array(
-        [name not in family for name in model.output_names] if isinstance(family, dict) else family is None
-    )
-
     def score(subject: Subject, place: Vector) -> Scored:
         own, method = with_values(mixed.model_at(model, place), mixed.method, subject.own)
         (total, terms), used = series_terms(own, subject.data, method, None)
         is_row = jnp.arange(len(used)) < subject.data.length
-        terms = jax.vmap(chosen)(is_row, terms, jax.tree.map(jnp.zeros_like, terms))
-        gaussian = (x * jnp.broadcast_to(is_gaussian, x.shape) for x in terms[:2])
-        return Scored(total, terms, Terms(*gaussian, None))
+        return Scored(total, jax.vmap(chosen)(is_row, terms, jax.tree.map(jnp.zeros_like, terms)))
 
     return score
 
@@ -64,7 +57,12 @@ def score_of(model: Model, mixed: Mixed) -> Score:
 def modes_of(model: Model, mixed: Mixed, subjects: Subject) -> Mode:
     """`model` and `mixed` have their shortcuts."""
     model, mixed = in_current_precision((model, mixed))
-    parts = mixed.typical(model), mixed.between, mixed.approximation
+    family, width = model.family, subjects.data.y.shape[-1]
+    if isinstance(family, dict):
+        is_gaussian = np.array([name not in family for name in model.output_names])
+    else:
+        is_gaussian = np.full(width, family is None)
+    parts = mixed.typical(model), mixed.between, mixed.approximation, is_gaussian
     return modes(score_of(model, mixed), jax.tree.map(jnp.asarray, subjects), *parts)
 
 

@@ -47,16 +47,10 @@ class Subject(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """A subject's log-likelihood, its terms, and those of them that are Gaussian innovations."""
+    """A subject's log-likelihood and its terms, or their slopes along a last axis."""
 
     total: Array
     terms: Terms
-    gaussian: Terms
-
-    @property
-    def rest(self) -> Array:
-        """What these leave of the total, up to a constant: counts, and censored values."""
-        return self.total + jnp.sum(self.gaussian.innovation**2 / 2 + self.gaussian.log_std)
 
 
 Score = Callable[[Subject, Vector], Scored]
@@ -100,12 +94,23 @@ def in_chunks(function: Callable[[Any], Any], stack: PyTree, runs: int, rows: in
 
 def _gram(rows: Array) -> Matrix:
     rows = rows.reshape(-1, rows.shape[-1])
-    return matmul(rows.T, rows)
+    return matmul(rows.T, rows) if len(rows) else jnp.zeros((rows.shape[1],) * 2, rows.dtype)
 
 
-def _local(score: Callable[[Vector], Scored], place: Vector, kind: str | None) -> Local:
+def _local(
+    score: Callable[[Vector], Scored], place: Vector, kind: str | None, is_gaussian: np.ndarray
+) -> Local:
     """With the curvature of the approximation `kind`, or with none."""
     basis = jnp.eye(len(place), dtype=place.dtype)
+
+    def gaussian(terms: Terms) -> Terms:
+        kept = slice(None) if is_gaussian.all() else np.flatnonzero(is_gaussian)
+        return Terms(terms.innovation[:, kept], terms.log_std[:, kept], None)
+
+    def rest(scored: Scored) -> Array:
+        """What the Gaussian innovations leave of the total: counts, and censored values."""
+        own = gaussian(scored.terms)
+        return scored.total + jnp.sum(own.innovation**2 / 2 + own.log_std)
 
     def along(direction: Vector) -> tuple[Scored, Scored]:
         return single_kernel(lambda: jax.jvp(score, (place,), (direction,)))
@@ -121,14 +126,15 @@ def _local(score: Callable[[Vector], Scored], place: Vector, kind: str | None) -
         low, high = np.sort(np.indices(basis.shape), axis=0)
         return jax.vmap(bend)(basis[rows], basis[columns])[high * (high + 1) // 2 + low]
 
-    values, slopes = jax.vmap(along, out_axes=(0, -1))(basis)
+    # Unused results must stay, or each use would compile a loop of its own.
+    values, slopes = lax.optimization_barrier(jax.vmap(along, out_axes=(0, -1))(basis))
     values = taken(values, 0)
     curvature = information = _gram(fisher_rows(*taken((values.terms, slopes.terms), None)))
     if kind == "foce":
-        own = innovation_slopes(values.gaussian, slopes.gaussian, exact=True)
-        curvature = _gram(own) + 2 * _gram(slopes.gaussian.log_std)
+        own = gaussian(values.terms), gaussian(slopes.terms)
+        curvature = _gram(innovation_slopes(*own, exact=True)) + 2 * _gram(own[1].log_std)
         if values.terms.other is not None:
-            curvature -= hessian(lambda scored: scored.rest)
+            curvature -= hessian(rest)
     elif kind is not None:
         curvature = -hessian(lambda scored: scored.total)
     return Local(values.total, slopes.total, curvature, information, values.terms, slopes.terms)
@@ -201,8 +207,18 @@ def _secant(curvature: Matrix, moved: Vector, change: Vector) -> Matrix:
     return curvature + jnp.where(is_usable, update, 0)
 
 
-def modes(score: Score, subjects: Subject, mean: Vector, between: Matrix, kind: str) -> Mode:
-    """Those of the stacked `subjects`, with the curvature of the approximation `kind`."""
+def modes(
+    score: Score,
+    subjects: Subject,
+    mean: Vector,
+    between: Matrix,
+    kind: str,
+    is_gaussian: np.ndarray,
+) -> Mode:
+    """Those of the stacked `subjects`, with the curvature of the approximation `kind`.
+
+    `is_gaussian` marks the outputs that have no family.
+    """
 
     def plain(subject: Subject, place: Vector) -> Scored:
         # As a kernel or a solve of its own, a loop would be compiled again for its values.
@@ -219,7 +235,7 @@ def modes(score: Score, subjects: Subject, mean: Vector, between: Matrix, kind: 
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def local(shared: list[Array], subject: Subject, place: Vector, kind: str | None) -> Local:
-        return _local(functools.partial(opened, shared, subject), place, kind)
+        return _local(functools.partial(opened, shared, subject), place, kind, is_gaussian)
 
     @jax.custom_jvp
     def climbed(shared: list[Array], subjects: Subject, mean: Vector, between: Matrix) -> tuple:
@@ -261,17 +277,21 @@ def _implicit(
 
     def jacobian(own: tuple[Subject, Vector]) -> tuple[Local, Local]:
         leaves, structure = jax.tree.flatten((shared, own[0]))
-        start, unravel = ravel_pytree((own[1], [leaves[i] for i in moving]))
+        start = own[1], [leaves[i] for i in moving]
+        flat, unravel = ravel_pytree(start)
 
-        def at(flat: Array) -> tuple[Local, Local]:
-            place, values = unravel(flat)
+        def at(place: Vector, values: list[Array]) -> tuple[Local, Local]:
             changed = dict(zip(moving, values, strict=True))
             operands = structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves))
             found = local(*operands, place)
             # Only searches and reports read these, and they need no derivative of them.
             return found._replace(information=None, slopes=None), found
 
-        return jax.jacfwd(at, has_aux=True)(start)
+        def along(direction: Array) -> tuple[Local, Local]:
+            return jax.jvp(at, start, unravel(direction), has_aux=True)[1:]
+
+        slopes, found = jax.vmap(along, out_axes=(-1, 0))(jnp.eye(len(flat), dtype=flat.dtype))
+        return slopes, taken(found, 0)
 
     count, is_shared = len(places), [i < len(shared) for i in moving]
     widths = [directions[i].size // (1 if x else count) for i, x in zip(moving, is_shared, strict=True)]
