@@ -47,7 +47,6 @@ from .filters.tracking.passes import Repeated as Repeated
 from .filters.tracking.random_walk import RandomWalk as RandomWalk
 from .inference.estimate import Estimate as Estimate
 from .inference.paths import sample_paths as sample_paths
-from .inference.simulation import simulate as simulate
 from .inference.steady_state import SteadyState as SteadyState
 from .inference.steady_state import steady_state as steady_state
 from .inference.streaming.stream import Stream as Stream
@@ -55,9 +54,6 @@ from .inference.streaming.stream import resume as resume
 from .inference.streaming.stream import start as start
 from .inference.streaming.stream import step as step
 from .inference.verbs import filter as filter
-from .inference.verbs import forecast as forecast
-from .inference.verbs import log_likelihood as log_likelihood
-from .inference.verbs import smooth as smooth
 from .io.read import DataList as DataList
 from .io.read import read_data as read_data
 from .learning.comparison import compare as compare
@@ -66,12 +62,17 @@ from .learning.identifiability import Identifiability as Identifiability
 from .learning.identifiability import identifiability as identifiability
 from .learning.least_squares import least_squares as least_squares
 from .learning.objective import Objective as Objective
+from .learning.population.individual import Individual as Individual
 from .learning.posing import objective as objective
 from .learning.result import Fit as Fit
 from .learning.result import load_fit as load_fit
 from .learning.uncertainty.bootstrap import Bootstrap as Bootstrap
 from .learning.uncertainty.derived import Derived as Derived
 from .learning.uncertainty.profile import Profile as Profile
+from .learning.verbs import forecast as forecast
+from .learning.verbs import log_likelihood as log_likelihood
+from .learning.verbs import simulate as simulate
+from .learning.verbs import smooth as smooth
 from .model import ODE as ODE
 from .model import Data as Data
 from .model import Discrete as Discrete

@@ -65,7 +65,11 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
     # A time outside the data, which cannot be refused while it is traced, makes its row invalid.
     gap = xp.where(xp.append(xp.ones(rows, bool), inside)[order], gap, np.nan)
     following = xp.minimum(own + 1, rows - 1)
-    share = xp.maximum(since, 0) / xp.where(gaps[own + 1] > 0, gaps[own + 1], 1) * (ode.hold == "linear")
+    share = (
+        xp.maximum(since, 0)
+        / xp.where(gaps[own + 1] > 0, gaps[own + 1], 1)
+        * (ode.hold == "linear")
+    )
     y, u = jnp.asarray(data.y), jnp.asarray(data.u)
     flags = data.censored
     return Refined(

@@ -76,21 +76,7 @@ def simulate(
     doses: Doses | None = None,
     throw: bool = True,
 ) -> tuple[Float[Array, "rows n"], Data]:
-    """Draw the states at the times `t`, starting from the prior, and measure them.
-
-    Args:
-        model: The system.
-        t: The time of each row.
-        key: The source of randomness.
-        u: The inputs at each row.
-        params: Known values for this series alone, as in `Data`.
-        doses: The doses to give, which the data then holds too.
-        throw: Raise `EstimationError` on a numerical failure. Otherwise, and under a JAX
-            transform, states and measurements are NaN from there on.
-
-    Returns:
-        The true states, and the data.
-    """
+    """`kj.simulate` of one series, with the model's own values."""
     check_model(model)
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")

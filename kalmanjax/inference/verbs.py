@@ -63,19 +63,7 @@ def smooth(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """Estimate the states and outputs at each row from all the data.
-
-    Innovations and likelihoods are the filter's. After a failure every estimate is NaN.
-
-    Args:
-        model: The system.
-        data: One series.
-        method: The estimator; `EKF()` by default.
-        at: Report at these times instead, for an ODE model. They lie within the data's span, in
-            any order, and add no jump or step noise.
-        key: As in `filter`.
-        throw: As in `filter`.
-    """
+    """`kj.smooth` of one series."""
     method, key = checked_arguments(model, data, method, key)
     refined = None if at is None else refine(model, data, at)
     arguments = without_noise(model, method), data if refined is None else refined, method, key
@@ -99,15 +87,13 @@ def forecast(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """Predict the states and outputs at the times `t`, after the data.
-
-    `u` holds the inputs at those times; the data's last input acts until the first of them.
-    The data's doses go on as planned, until the first of `doses` takes over from them.
-    Discrete dynamics take one step per time. The other arguments are those of `filter`.
-    `output_std` includes the measurement noise, and `failed_at` counts from the data's first row.
-    """
+    """`kj.forecast` of one series."""
     method, key = checked_arguments(model, data, method, key)
-    model, future, data = without_noise(model, method), _future(data, t, u), redosed(data, doses)
+    model, future, data = (
+        without_noise(model, method),
+        future_rows(data, t, u),
+        redosed(data, doses),
+    )
     estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
@@ -117,11 +103,7 @@ def forecast(
 def log_likelihood(
     model: Model, data: Data, method: Estimator | None = None, *, key: PRNGKeyArray | None = None
 ) -> Float[Array, ""]:
-    """The log density of the observed entries, without storing the path.
-
-    On a numerical failure it is `-inf`, with a zero gradient, so that optimisers and samplers
-    back off; `filter` tells the cause.
-    """
+    """`kj.log_likelihood` of one series."""
     method, key = checked_arguments(model, data, method, key)
     if not method.has_likelihood:
         raise TypeError(f"{type(method).__name__} has no likelihood: use kj.EKF() or kj.UKF()")
@@ -184,12 +166,15 @@ def _smooth(model: Model, data: Data, method: Estimator, key: Any) -> Estimate:
 
 @jax.jit
 def _forecast(model: Model, data: Data, future: Data, method: Estimator, key: Any) -> Estimate:
-    def joined(name: str) -> Array:
-        return jnp.concatenate([getattr(data, name), getattr(future, name)])
+    return at_rows(_filter(model, joined(data, future), method, key), slice(len(data), None))
 
-    flags = None if data.censored is None else jnp.pad(data.censored, [(0, len(future)), (0, 0)])
-    whole = with_fields(data, censored=flags, **{n: joined(n) for n in ("y", "t", "gaps", "u")})
-    return at_rows(_filter(model, whole, method, key), slice(len(data), None))
+
+def joined(data: Data, future: Data) -> Data:
+    """The series with the rows of `future` after its own."""
+    xp, names = jnp if is_traced((data, future)) else np, ("y", "t", "gaps", "u")
+    both = {name: xp.concatenate([getattr(data, name), getattr(future, name)]) for name in names}
+    flags = None if data.censored is None else xp.pad(data.censored, [(0, len(future)), (0, 0)])
+    return with_fields(data, censored=flags, _index=None, **both)
 
 
 def _finished(estimate: Estimate, data: Data, throw: bool) -> Estimate:
@@ -198,7 +183,7 @@ def _finished(estimate: Estimate, data: Data, throw: bool) -> Estimate:
     return with_fields(estimate, t=data.t, _index=data.index)
 
 
-def _future(data: Data, t: Any, u: Any) -> Data:
+def future_rows(data: Data, t: Any, u: Any) -> Data:
     """Empty rows at the times `t`, to follow `data`."""
     if data.length is not None:
         raise ValueError("a padded series cannot be forecast: pass the series itself")

@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..inference.arguments import check_model
 from ..model import ODE, Data, Model
+from ..model.definition.signature import state_space
+from . import nonmem, times, values
 from . import table as tables
-from . import times, values
 from .cells import NumberReader
 from .columns import Columns
 
@@ -48,6 +49,7 @@ def read_data(
     source: pd.DataFrame | pd.Series | str | os.PathLike[str] | IO[Any],
     model: Model,
     *,
+    layout: Literal["nonmem"] | None = None,
     time: str | Literal[False] | None = None,
     time_unit: str | None = None,
     series: str | None = None,
@@ -78,6 +80,8 @@ def read_data(
     Args:
         source: A DataFrame, or the path or file object of a CSV or xlsx file.
         model: The model whose outputs and inputs to read.
+        layout: With "nonmem", each row is a sample or a dose, as told by the items ID, TIME, DV,
+            AMT, EVID, MDV, CMT, RATE, II, ADDL, SS, DVID and CENS. `columns` may rename them.
         time: The time column. By default it is `t`, `time` or `date`, or else a DataFrame's index.
             With `False`, the rows are taken as they come, at times 0, 1, 2, ...
         time_unit: The model's unit of time, which dates need: "ms", "s", "min", "h", "day",
@@ -106,13 +110,14 @@ def read_data(
             of a simulation or a forecast.
 
     Returns:
-        A `Data`, or with `series=` a `DataList` of them. Results come back on a DataFrame's own
+        A `Data`, or with `series=` or `layout=` a `DataList` of them. Results come back on a DataFrame's own
         index, or on a file's time column.
 
     Raises:
         ValueError: If the table is faulty, ambiguous or past a limit of size.
     """
     check_model(model)
+    _check_choice("layout", layout, ("nonmem",))
     _check_choice("decimal", decimal, (".", ","))
     _check_choice("day_first", day_first, (True, False))
     _check_choice("empty_rows", empty_rows, ("missing", "skip"))
@@ -134,24 +139,33 @@ def read_data(
     flags = {name: _name("censored", column) for name, column in flags.items()}
     limits = _by_name("censored_limit", censored_limit, outputs)
     _check_numbers("censored_limit", limits)
-    if (censored_side or limits) and not flags:
+    if (censored_side or (limits and not layout)) and not flags:
         raise ValueError("censored_side= and censored_limit= need a column of flags in censored=.")
 
     asked = [renamed.get(name, name) for name in (*outputs, *inputs, *params)]
     asked += [name for name in (time, series, *flags.values(), *renamed.values()) if name]
+    own_items = {}
+    if layout:
+        renamed, own_items = nonmem.split_renamed(renamed, (*outputs, *inputs, *params), series)
+        time = own_items.pop("TIME", None) if time is None else time
+        asked, missing = [*nonmem.ITEMS[:3], *asked, *nonmem.ITEMS[3:]], [".", *missing]
     if isinstance(source, pd.DataFrame | pd.Series):
         table = tables.from_frame(pd.DataFrame(source))
     else:
-        table = tables.from_file(
-            source, asked, sheet=sheet, encoding=encoding, skip_rows=set(skip_rows)
-        )
+        how = {"sheet": sheet, "encoding": encoding, "comment": nonmem.COMMENT if layout else None}
+        table = tables.from_file(source, asked, skip_rows=set(skip_rows), **how)
+    table = nonmem.without_comments(table) if layout else table
 
     # What is named is taken first, so that what is guessed has only the rest to choose from.
     found = Columns(table, renamed, asked)
     named = model.outputs is not None or (
         model.states is not None and outputs == model.state_names[: len(outputs)]
     )
-    y_columns = [found.of_model(name) for name in outputs] if named else []
+    items = nonmem.find_items(found, own_items, outputs) if layout else {}
+    if is_long := "DV" in items:
+        y_columns = [items["DV"]] * len(outputs)
+    else:
+        y_columns = [found.of_model(name) for name in outputs] if named or layout else []
     if model.inputs is None:
         # Unnamed, the model's count is only the fewest inputs with which its functions work.
         inputs = max(found.unnamed_inputs(), inputs, key=len)
@@ -159,9 +173,11 @@ def read_data(
     u_columns = [found.of_model(name) for name in inputs]
     p_columns = [found.of_model(name) for name in params]
     flag_columns = {name: found.take(column, "censored=...") for name, column in flags.items()}
-    series_column = None if series is None else found.take(series, "series=...")
-    t_columns = found.time(time)
-    if measured and not named:
+    series_column = items["ID"] if layout else None
+    if series is not None and not layout:
+        series_column = found.take(series, "series=...")
+    t_columns = found.time("TIME" if layout and not time and not found.has("date") else time)
+    if measured and not named and not layout:
         y_columns = found.unnamed_outputs(outputs)
     fills = _by_name("fill_inputs", fill_inputs, inputs)
     _check_numbers("fill_inputs", fills, "hold")
@@ -176,12 +192,21 @@ def read_data(
     if time is None and not t_columns:
         t_columns = found.stand_in_time(groups, continuous=isinstance(model.dynamics, ODE))
     clock = times.Clock(time_unit, time_origin, time_zone, day_first, date_format)
-    numbers = NumberReader(table, t_columns + y_columns + u_columns + p_columns, decimal, missing)
-    t, index = None, table.own_index
+    numbered = t_columns + y_columns + u_columns + p_columns + nonmem.numbered_columns(items)
+    numbers, records = NumberReader(table, numbered, decimal, missing), None
+    if layout:
+        nonmem.refuse_unsupported(found)
+        records = nonmem.Records(numbers, items, state_space(model).names)
+    is_unmeasured = ~records.is_measured if records else nonmem.unmeasured_rows(found, y_columns)
+    numbers.table = table.blanked(is_unmeasured, [*y_columns, *flag_columns.values()])
+    t, index = None, None if layout else table.own_index
     if t_columns:
         t, labels = times.read_times(table, t_columns, groups, numbers, clock)
         index = labels if index is None else index
-        groups = [rows[np.argsort(t[rows], kind="stable")] for rows in groups]
+        if records:
+            groups = [records.in_order(label, rows, t) for label, rows in labelled.items()]
+        else:
+            groups = [rows[np.argsort(t[rows], kind="stable")] for rows in groups]
     elif time_unit is not None:
         raise ValueError(f"time_unit= needs a column of dates in {table.source}. Name it in time=.")
 
@@ -198,19 +223,29 @@ def read_data(
         for name, column in zip(inputs, u_columns, strict=True)
     ]
     known = [values.read_parameter(numbers, column, groups) for column in p_columns]
-    any_censored = sides.any()
-    result = [
-        Data(
-            y[rows],
-            t=None if t is None else t[rows],
-            u=np.column_stack([signal[rows] for signal in u]) if u else None,
-            censored=sides[rows] if any_censored else None,
-            params={name: each[i] for name, each in zip(params, known, strict=True)} or None,
-            index=None if index is None else index[rows],
+    u = np.column_stack([np.zeros((len(y), 0)), *u])
+    if records:
+        sides = records.censored(
+            y, sides, [limits.get(name, np.nan) for name in model.output_names]
         )
-        for i, rows in enumerate(groups)
-    ]
-    return result[0] if series is None else DataList(result, labelled)
+    which = records.outputs(outputs) if records and is_long and outputs else None
+    any_censored, result = sides.any(), []
+    for i, rows in enumerate(groups):
+        own = nonmem.Subject(rows, y[rows], sides[rows], None)
+        if records:
+            own = records.subject(rows, t, which, u, y, sides)
+        result.append(
+            Data(
+                own.y,
+                t=None if t is None else t[own.rows],
+                u=u[own.rows] if u.size else None,
+                censored=own.sides if any_censored else None,
+                params={name: each[i] for name, each in zip(params, known, strict=True)} or None,
+                index=None if index is None else index[own.rows],
+                doses=own.doses,
+            )
+        )
+    return result[0] if series is None and not layout else DataList(result, labelled)
 
 
 def _name(option: str, column: object) -> str:

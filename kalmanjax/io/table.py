@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
+from itertools import compress, islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,18 @@ class Table:
 
     def column(self, position: int) -> pd.Series:
         return self.cells.iloc[:, position]
+
+    def blanked(self, rows: np.ndarray, columns: Sequence[int]) -> "Table":
+        """The table with these cells missing, whatever they held."""
+        if not rows.any():
+            return self
+        cells = self.cells.copy()
+        for column in columns:
+            own = self.column(column)
+            cells[column] = (
+                own.mask(rows) if own.dtype.kind in "fiu" else own.astype(object).mask(rows, "")
+            )
+        return replace(self, cells=cells)
 
     def place(self, row: int, column: int) -> str:
         """Names a cell, given by position, and quotes it."""
@@ -91,8 +103,12 @@ def from_file(
     sheet: str | None,
     encoding: str | None,
     skip_rows: Collection[int],
+    comment: re.Pattern[str] | None = None,
 ) -> Table:
-    """The table in a text or xlsx file whose header has most of the `wanted` names."""
+    """The table in a text or xlsx file whose header has most of the `wanted` names.
+
+    A row that starts like `comment`, and is not as wide as the header, is left out.
+    """
     name, content = files.load(source)
     if files.is_workbook(content):
         assert isinstance(content, bytes)
@@ -117,6 +133,11 @@ def from_file(
             f"{name} has no header. Expected a row of column names, such as "
             f"{', '.join(['time', *wanted])}, among its first {HEADER_SEARCH_ROWS} rows."
         )
+    if comment is not None:
+        start = -header.earliness
+        is_kept = [len(x) == header.width or not (x and comment.match(str(x[0]))) for _, x in rows]
+        header = header._replace(earliness=-sum(is_kept[:start]))
+        rows = list(compress(rows, is_kept))
     return _build(name, rows, -header.earliness, separator)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,9 @@ def compare(fits: Mapping[Any, Fit]) -> "pd.DataFrame":
             raise ValueError(f"{name!r} has loss={fit.loss!r}, which maximises no likelihood")
         if not fit.converged:
             warn(f"{name!r} has not converged, so its row may be too poor: see its notes")
+    kinds = {x._found.given[1].approximation for x in fits.values() if x.effects is not None}
+    if len(kinds) > 1:
+        warn(f"the fits use the approximations {sorted(kinds)}, which alone make them differ")
     tests = [np.nan, *itertools.starmap(_p_value, itertools.pairwise(fits.items()))]
     rows = [(x.log_likelihood, x._size, x.aic, x.bic) for x in fits.values()]
     index = pd.Index(list(fits), name="name", tupleize_cols=False)
@@ -54,8 +58,17 @@ def _free_entries(fit: Fit) -> dict[str, set[str]]:
     """The names of the fitted numbers, under the name of their value."""
     found = fit._found
     spans = found.unknowns.spans()
-    names = {block.name: set(found.labels[span][found.free[span]]) for block, span in spans}
+    names: dict[str, set[str]] = {}
+    for block, span in spans:
+        # A random effect's variance is the same one in whichever group.
+        name = "" if found.effects is not None and found.given[1].pairs(block.name) else block.name
+        names.setdefault(name, set()).update(map(_in_order, found.labels[span][found.free[span]]))
     return {"R": {"R"}} | names if fit.noise_scale is not None else names
+
+
+def _in_order(label: str) -> str:
+    pair = re.fullmatch(r"cov\((\w+),(\w+)\)", label)
+    return label if pair is None else f"cov({','.join(sorted(pair.groups()))})"
 
 
 def _is_nested(inner: Fit, outer: Fit) -> bool:
@@ -75,7 +88,7 @@ def _is_nested(inner: Fit, outer: Fit) -> bool:
 
 def _added_at_a_bound(inner: Fit, outer: Fit) -> int:
     """How many of the added entries `inner` holds at their bound. One that it lacks is zero."""
-    given = inner.model, inner.method
+    given = inner._pooled
     values = current_values(*given)
     layout = Unknowns.of(*given, list(values), {})
     held = dict(zip(layout.labels(*given, ()), layout.entries_of(values), strict=True))

@@ -11,8 +11,9 @@ from jaxtyping import PyTree
 
 from .. import tolerances as tol
 from ..model import Model
+from ..model.leaves import unknown_name
 from .noise import with_scaled_noise
-from .population.subjects import Effects
+from .population.cohort import Effects
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
 
 # What can be said of an estimate. Only one of which nothing is said has a standard error.
@@ -35,15 +36,6 @@ class Verdict(NamedTuple):
 def reached_the_best(starts: Vector) -> Mask:
     """Which starts did, from the log-likelihood that each led to, the best first."""
     return starts[0] - starts <= tol.SAME_MAXIMUM
-
-
-def principal_axes(covariance: Matrix) -> Matrix:
-    """Rows `A`, with `A^T A` the covariance, found from the correlations. NaN counts as zero."""
-    covariance = np.nan_to_num(covariance)
-    std = np.sqrt(np.abs(np.diagonal(covariance)))
-    unit = np.where(std > 0, std, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    return (vectors * np.sqrt(np.maximum(values, 0)) * std[:, None]).T
 
 
 class Hidden(NamedTuple):
@@ -96,9 +88,35 @@ class Estimates:
         models *= len(self.series) if is_shared else 1
         if self.effects is not None:
             mixed = self.given[1]
-            places = mixed.typical(models[0], np) + self.effects.modes
+            places = mixed.typical(models[0], np) + np.nan_to_num(self.effects.modes)
             models = list(map(mixed.model_at, models, places))
         return list(map(self.marked, models))
+
+    @property
+    def between(self) -> Matrix:
+        """The covariance of the random effects."""
+        return self.given[1].covariance(self.arranged(self.entries), np)
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        if self.effects is None:
+            return {}
+        modes, names = self.effects.modes, self.given[1].names
+        scatter = np.sum((modes - modes.mean(axis=0)) ** 2, axis=0) / max(len(modes) - 1, 1)
+        variances = np.diagonal(self.between)
+        shares = np.sqrt(scatter / np.where(variances > 0, variances, np.inf))
+        return dict(zip(names, (1 - shares).tolist(), strict=True))
+
+    def place_of(self, label: Any) -> int:
+        """The number of a series. Where none has values of its own, no label is needed."""
+        if (self.unknowns.is_own().any() or label is not None) and label not in self.series:
+            raise unknown_name(label, map(repr, self.series), "series")
+        return 0 if label is None else self.series.index(label)
+
+    def check_has_filter(self) -> None:
+        between = () if self.effects is None else self.given[1].blocks
+        if self.filter is None and set(self.unknowns.names_of_method(self.given[0])) - {*between}:
+            raise ValueError("this fit tuned its filter: pass that to kj.load_fit as method=")
 
     @functools.cached_property
     def labels(self) -> np.ndarray:

@@ -15,10 +15,10 @@ from ..model import Model
 from ..runtime import flat_where_failed
 from .objective import Objective
 from .optimise.flow import namespace
+from .population.cohort import Effects
 from .population.effects import Mixed
 from .population.marginal import marginals, with_shortcuts
 from .population.modes import Subject
-from .population.subjects import Effects
 from .sensitivity import fisher_rows, on_host
 from .unknowns import Vector, current_values
 
@@ -78,7 +78,11 @@ class MixedObjective(Objective):
         if not with_root:
             return loss, gradient, None
         xp = namespace(x)
-        return loss, gradient, self.root(xp.nan_to_num(found.rows, posinf=0, neginf=0), prior[2][free])
+        return (
+            loss,
+            gradient,
+            self.root(xp.nan_to_num(found.rows, posinf=0, neginf=0), prior[2][free]),
+        )
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         return super().scores(x, loss, unknowns) | {"effects": self.sensitivities(x).effects}
@@ -98,10 +102,14 @@ class MixedObjective(Objective):
 def _slopes(pure: MixedObjective, x: Array) -> Slopes:
     own, moving = x[pure.unknowns.places(pure.series_count)], pure.seen_places[1]
     directions = np.eye(own.shape[1])[moving]
-    is_between = pure.unknowns.of_one_series().each(lambda b: b.name in pure.given[1].blocks)[moving]
+    is_between = pure.unknowns.of_one_series().each(lambda b: b.name in pure.given[1].blocks)[
+        moving
+    ]
 
     def at(offsets: Array) -> tuple[tuple, tuple]:
-        model, mixed, subjects = pure._parts(own + matmul(offsets, jnp.asarray(directions, float))[None])
+        model, mixed, subjects = pure._parts(
+            own + matmul(offsets, jnp.asarray(directions, float))[None]
+        )
         totals, found = marginals(model, mixed, subjects)
         moved = totals, found.local.terms, found.local.gradient, mixed.between
         return moved, (totals, found, mixed.between, mixed.typical(model))

@@ -97,7 +97,9 @@ class Objective:
         whole = jax.device_put(series[0] if len(series) == 1 else stack(padded))
         held = tuple(np.flatnonzero(~free).tolist())
         is_fitted = any(block.name == "Q" for block in unknowns.blocks)
-        is_still = is_noiseless(model, method.method if cls.has_effects else method) and not is_fitted
+        is_still = (
+            is_noiseless(model, method.method if cls.has_effects else method) and not is_fitted
+        )
         zeros = is_still, is_still and not callable(model.prior) and is_zero(model.prior.cov)
         made = cls(start, base, bounds, (model, method), whole, key, unknowns, held, zeros, **more)
         return with_fields(made, labels=series_labels(data))

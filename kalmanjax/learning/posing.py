@@ -40,7 +40,9 @@ def objective(
         raise TypeError(
             f"{type(method).__name__} has no likelihood to fit: use kj.EKF() or kj.UKF()"
         )
-    if is_traced((model, method, list((random or {}).values()) if isinstance(random, dict) else ())):
+    if is_traced(
+        (model, method, list((random or {}).values()) if isinstance(random, dict) else ())
+    ):
         raise TypeError("kj.objective needs plain values to start from: pass others to it as z")
     if not random:
         refuse_without_random(correlated, held, approximation)

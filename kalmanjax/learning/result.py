@@ -3,7 +3,7 @@
 import functools
 import os
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +13,17 @@ from ..core import Estimator
 from ..core.wrapper import checked_estimator
 from ..inference.arguments import check_model, checked_key
 from ..inference.estimate import Estimate
-from ..model import Data, Model
+from ..model import Data, Doses, Model
 from ..model.leaves import as_count, check_level, unknown_name
 from .estimates import Estimates, Verdict, reached_the_best
-from .printing import Printable, listed, table, text
+from .noise import without_process_noise
+from .population.cohort import Cohort, Effects
+from .population.individual import Individual
+from .population.predictions import predictions
+from .printing import Printable, listed, text
 from .saving import Stored, read_fit, write_fit
+from .series import checked_series, series_labels
+from .summary import tables
 from .uncertainty.bootstrap import Bootstrap, bootstrap
 from .uncertainty.derived import Derived, derive
 from .uncertainty.forecasting import forecast
@@ -29,6 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_APPROXIMATIONS = {"foce": "FOCE", "laplace": "Laplace", "quadrature": "quadrature"}
 # A pair of estimates with a higher correlation than this is pointed out.
 _HIGH_CORRELATION = 0.99
 
@@ -82,22 +89,41 @@ class Fit(Printable):
     @property
     def method(self) -> Any:
         """The filter, with its own variances tuned if they were free. None for least squares."""
-        return self._pooled[1]
+        return self._pooled[1] if self._found.effects is None else self._pooled[1].method
 
     @functools.cached_property
     def models(self) -> list[Model]:
-        """The model of each series, with that series' own estimates."""
+        """The model of each series, with that series' own estimates and its effects' modes."""
         return self._found.models
 
     @property
     def values(self) -> dict[str, PyTree]:
-        """The estimates by name, in the user's units and shapes. Those per series are stacked."""
+        """The estimates by name, in the user's units and shapes. Those per series are stacked.
+
+        With random effects they are the typical values, and the effects' variances under names
+        such as `"var(cl)"`, or `"cov(cl,v)"` for a matrix.
+        """
         return self._found.arranged(self._found.entries)
 
     @property
     def stderr(self) -> dict[str, PyTree]:
         """Standard errors, like `values`. They are NaN where there is none to trust."""
         return self._found.arranged(self._found.errors)
+
+    @property
+    def between(self) -> Matrix | None:
+        """The covariance of the random effects, in the order of `random`. None without any."""
+        return None if self._found.effects is None else self._found.between
+
+    @property
+    def effects(self) -> np.ndarray | None:
+        """The mode of each series' effects on the unbounded scale, `(series, effects)`."""
+        return None if self._found.effects is None else self._found.effects.modes
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """By effect, `1 - std(modes) / std(effect)`. Past 0.3, single modes say little."""
+        return self._found.shrinkage
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -278,7 +304,8 @@ class Fit(Printable):
         """Fit again to data sets simulated from the fitted model, for percentile intervals.
 
         Each has the times, inputs, gaps and detection limits of the data. Ctrl-C keeps the runs
-        so far.
+        so far. With random effects, the data sets are the subjects themselves, drawn with
+        replacement.
 
         Args:
             runs: The number of data sets.
@@ -297,6 +324,7 @@ class Fit(Printable):
         *,
         t: Any,
         u: Any = None,
+        doses: Doses | None = None,
         series: Any = None,
         draws: int = 100,
         key: PRNGKeyArray | None = None,
@@ -304,11 +332,13 @@ class Fit(Printable):
         """As `kj.forecast`, with the uncertainty of the estimates added to that of the states.
 
         The result has the mean and covariance of the forecasts from many plausible parameters.
+        With random effects the series may be a new subject, whose own are found from its data.
 
         Args:
             data: The series to continue.
             t: The future times.
             u: The inputs at those times.
+            doses: A new regimen, as in `kj.forecast`.
             series: The label of that series, if the fit has `per_series` values.
             draws: The number of sets of parameters.
             key: The source of randomness, for a method that samples.
@@ -319,13 +349,71 @@ class Fit(Printable):
                 f"the data do not determine {listed(self.unidentified)}, so their effect on a "
                 "forecast is unknown: fix some and fit again, or use kj.forecast(fit.model, ...)"
             )
-        if self.method is None and self._found.unknowns.names_of_method(self._found.given[0]):
-            raise ValueError("this fit tuned its filter: pass that to kj.load_fit as method=")
-        own = len(self.series) > 1 and any(block.copies for block in self._found.unknowns.blocks)
-        if (own or series is not None) and series not in self.series:
-            raise unknown_name(series, map(repr, self.series), "series")
-        index = 0 if series is None else self.series.index(series)
-        return forecast(self._found, data, index, t, u, as_count(draws, "draws", 2), key)
+        index, draws = self._found.place_of(series), as_count(draws, "draws", 2)
+        self._found.check_has_filter()
+        return forecast(self._found, data, index, draws, t=t, u=u, doses=doses, key=key)
+
+    def individual(self, data: Data, *, series: Any = None) -> Individual:
+        """The parameters of one subject, new or not, given its data and the population's values.
+
+        `series` is its label, if the fit has `per_series` values.
+        """
+        if self._found.effects is None:
+            raise TypeError("only a fit with random= can tell one subject's parameters")
+        if not isinstance(data, Data):
+            raise TypeError(f"individual takes one subject's kj.Data, not {type(data).__name__}")
+        return Individual.of(self._cohort([data], [series]))
+
+    def predictions(self, data: Data | Sequence[Data] | None = None) -> "pd.DataFrame":
+        """A row for each measurement, by `series`, `t` and `output`, of `data` or else the fit's.
+
+        Beside the value `DV` and whether it is `censored`, it has the prediction for a typical
+        subject `PRED`, and the subject's own given its earlier rows, `IPRED`. `IWRES` is the
+        residual from that over its standard deviation. The conditional weighted residuals `CWRES`
+        allow for the effects too: under a right model they are independent and standard normal.
+        """
+        series, labels = self._given_or_own(data, "the table of predictions")
+        return predictions(self._cohort(series, labels), labels)
+
+    @property
+    def _population(self) -> tuple[Model, Any]:
+        """The model that new series come from, and its random effects if it has any."""
+        model, mixed = self._pooled
+        model = model if self.noise_scale is None else without_process_noise(model)
+        return model, None if self._found.effects is None else mixed
+
+    def _given_or_own(self, data: Any, purpose: str) -> tuple[list[Data], tuple[Any, ...]]:
+        if data is None and isinstance(self._afterwards, Stored):
+            raise ValueError(f"{purpose} needs the data, which a saved fit does not hold: pass it")
+        if data is None:
+            return list(self._required_record(purpose).series), self.series
+        return self._labelled(data)
+
+    def _labelled(self, data: Any) -> tuple[list[Data], tuple[Any, ...]]:
+        """A plain list as long as the fit's own has the same labels."""
+        series = checked_series(data)
+        is_own = not hasattr(data, "labels") and len(series) == len(self.series)
+        return series, self.series if is_own else series_labels(data)
+
+    def _cohort(self, series: Sequence[Data], labels: Sequence[Any]) -> Cohort:
+        """These subjects under the fit. Those that it was made from keep their modes."""
+        found = self._found
+        found.check_has_filter()
+        own = {id(one): i for i, one in enumerate(getattr(self._afterwards, "series", ()))}
+        places, known = [own.get(id(one)) for one in series], None
+        if None not in places and found.effects is not None:
+            known = Effects(*(part[places] for part in found.effects))
+        pairs = [self._pooled] * len(series)
+        if found.unknowns.is_own().any():
+            each = zip(places, labels, strict=True)
+            pairs = [
+                found.at(found.entries, found.place_of(x) if i is None else i) for i, x in each
+            ]
+        models, methods = zip(*pairs, strict=True)
+        if self.noise_scale is not None:
+            models = list(map(without_process_noise, models))
+        names = [block.name for block in found.unknowns.blocks if block.copies]
+        return Cohort.of(models, methods, series, names, known, labels)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each number, with its `value`, `stderr` and `note`."""
@@ -340,6 +428,8 @@ class Fit(Printable):
         kind = "Maximum posterior" if self.log_prior else "Maximum likelihood"
         if self.loss is not None:
             kind = "Least squares" if self.loss == "linear" else f"Robust ({self.loss})"
+        if self._found.effects is not None:
+            kind += f" ({_APPROXIMATIONS[self._found.given[1].approximation]})"
         several = f" in {len(self.series)} series" if len(self.series) > 1 else ""
         scores = (
             f"log-likelihood {self.log_likelihood:.6f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
@@ -351,18 +441,10 @@ class Fit(Printable):
         if len(self.starts) > 1:
             same = reached_the_best(self.starts).sum()
             scores += f"\n{same} of {len(self.starts)} starts reached the best value"
-        rows, found = [("", "estimate", "std. error", "")], self._found
-        for block, span in found.unknowns.spans():
-            if block.is_network:
-                rows.append((block.name, f"{span.stop - span.start} weights", "-", ""))
-                continue
-            for i, error in enumerate(found.errors[span], span.start):
-                error = format(float(f"{error:.3g}"), "g") if np.isfinite(error) else "-"
-                rows.append((found.labels[i], f"{found.entries[i]:.6g}", error, found.flags[i]))
         verdict = "converged" if self.converged else "NOT CONVERGED"
         head = f"{kind} fit to {self.observations} values{several}: {verdict}"
         notes = ["", *self.notes] if self.notes else []
-        return text([head, *scores.splitlines(), "", *table(rows), *notes])
+        return text([head, *scores.splitlines(), "", *tables(self._found), *notes])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`. The data and the functions are not kept."""

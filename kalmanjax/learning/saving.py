@@ -18,6 +18,8 @@ from ..runtime.atomic import atomic_write
 from .diffuse import DiffuseStates
 from .estimates import FLAGS, Estimates, Verdict
 from .few_rows import Allowance
+from .population.cohort import Effects
+from .population.effects import Mixed
 from .unknowns import (
     Block,
     Unknowns,
@@ -28,7 +30,9 @@ from .unknowns import (
     with_values,
 )
 
-FORMAT, VERSION = "kalmanjax fit", 1
+FORMAT = "kalmanjax fit"
+# A fit without random effects keeps the first version, which every release reads.
+VERSION, VERSION_WITH_EFFECTS = 1, 2
 MOST_BYTES = 64 * 2**20
 # The keys that a file may lack, and what it then means.
 _OPTIONAL = {"starts": [], "data": None, "diffuse": [0, 0], "few_rows": None}
@@ -66,7 +70,7 @@ def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict, 
     held = {name: x for name, x in current_values(model, None).items() if name not in values}
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if found.effects is None else VERSION_WITH_EFFECTS,
         "converged": verdict.converged,
         "notes": verdict.notes,
         "observations": verdict.observations,
@@ -93,6 +97,8 @@ def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict, 
         "diffuse": list(more.diffuse),
         "few_rows": more.allowance and list(map(_plain, more.allowance)),
     }
+    if found.effects is not None:
+        document |= _written_effects(found.given[1], found.effects)
     lines = [f' "{key}": {json.dumps(x, allow_nan=False)}' for key, x in document.items()]
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     if len(text) > MOST_BYTES:
@@ -102,6 +108,35 @@ def write_fit(path: str | os.PathLike[str], found: Estimates, verdict: Verdict, 
         )
     with atomic_write(path) as file:
         file.write(text)
+
+
+def _written_effects(mixed: Mixed, effects: Effects) -> dict[str, Any]:
+    return {
+        "random": [[name for name, _ in group] for group in mixed.groups],
+        "approximation": mixed.approximation,
+        "nodes": mixed.nodes,
+        "effects": _plain(effects.modes),
+        "effects_covariance": _plain(effects.cov),
+    }
+
+
+def _read_effects(document: dict[str, Any], model: Model, method: Any) -> tuple[Mixed, Effects]:
+    groups, saved = _list(document, "random", list), _field(document, "values", dict)
+    if not groups or not all(group and all(type(x) is str for x in group) for group in groups):
+        raise ValueError("its 'random' is damaged")
+    random = {}
+    for group in groups:
+        names = [name for kind in ("var", "cov") if (name := f"{kind}({','.join(group)})") in saved]
+        if len(names) != 1 or not set(group) <= set(model.param_names):
+            raise ValueError(f"it is for another model, or damaged: {group} are not random in it")
+        random[tuple(group)] = _array(saved[names[0]], repr(names[0]))
+    settings = _field(document, "approximation", str), _field(document, "nodes", int)
+    mixed = Mixed.of(model, method, random, False, *settings)
+    keys, shape = ("effects", "effects_covariance"), (len(document["series"]), mixed.size)
+    effects = Effects(*(_array(_field(document, key, list), repr(key), gaps=True) for key in keys))
+    if (effects.modes.shape, effects.cov.shape) != (shape, (*shape, mixed.size)):
+        raise ValueError("its 'effects' are damaged")
+    return mixed, effects
 
 
 def read_fit(
@@ -130,9 +165,10 @@ def _parsed(content: bytes) -> dict[str, Any]:
         raise ValueError(f"it is not valid JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError("it was not written by Fit.save")
-    if (version := _field(document, "version", int)) != VERSION:
+    if (version := _field(document, "version", int)) not in (VERSION, VERSION_WITH_EFFECTS):
         raise ValueError(
-            f"it has version {version}, but this kalmanjax reads version {VERSION}: upgrade it"
+            f"it has version {version}, but this kalmanjax reads up to version "
+            f"{VERSION_WITH_EFFECTS}: upgrade it"
         )
     return document
 
@@ -202,7 +238,8 @@ def _values(document: dict[str, Any], model: Model, method: Any) -> tuple[dict, 
     if differing := sorted(known.keys() ^ ({*saved, *held} - set(of_method))):
         owner = "only the model" if differing[0] in known else "only the file"
         raise ValueError(f"it is for another model: {owner} has numbers for {differing[0]!r}")
-    if method is not None and (lacking := set(of_method) - current_values(model, method).keys()):
+    is_given = (method.method if isinstance(method, Mixed) else method) is not None
+    if is_given and (lacking := set(of_method) - current_values(model, method).keys()):
         raise ValueError(f"it is for another method, one with {sorted(lacking)}")
     # Q and R may be fitted in another form than the model's, such as a matrix for a scalar.
     like = current_values(model, method)
@@ -245,6 +282,9 @@ def _restored(
             raise ValueError(f"it is for another model: the {key} are not {names}")
     if not (series := _list(document, "series", int, float, str)):
         raise ValueError("its 'series' is empty")
+    effects = None
+    if document["version"] == VERSION_WITH_EFFECTS:
+        method, effects = _read_effects(document, model, method)
     values, held, unknowns = _values(document, model, method)
     for name, value in (values | held).items():
         for copy in (
@@ -277,7 +317,9 @@ def _restored(
     starts = _array(_list(document, "starts", int, float, type(None)), "'starts'", gaps=True)
     scores = (*scores, squares, loss, tuple(np.where(np.isnan(starts), -np.inf, starts)))
     flags, notes = np.array(flags, object), tuple(dict.fromkeys(notes))
-    found = Estimates(given, unknowns, entries, cov, flags, tuple(series), scale, data)
+    found = Estimates(
+        given, unknowns, entries, cov, flags, tuple(series), scale, data, None, effects
+    )
     return found, Verdict(converged, notes, observations, *scores), _stored(document, entries)
 
 

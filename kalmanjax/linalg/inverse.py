@@ -39,5 +39,7 @@ def whitening(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     A variable that the earlier ones determine gets a row of zeros.
     """
-    unit, variances = jax.vmap(decorrelate, (None, 1), (1, None))(cov, jnp.eye(len(cov), dtype=cov.dtype))
+    unit, variances = jax.vmap(decorrelate, (None, 1), (1, None))(
+        cov, jnp.eye(len(cov), dtype=cov.dtype)
+    )
     return divide(unit, safe_sqrt(variances)[:, None])

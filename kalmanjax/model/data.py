@@ -284,7 +284,9 @@ def redosed(data: Data, doses: Any) -> Data:
             f"doses starts at {doses.t[0]}, before the data's last time, {data.t[-1]}: the doses "
             "that have been given belong in kj.Data(doses=)"
         )
-    return with_fields(data, doses=data.doses.followed_by(doses, data.t[-1]) if data.doses else doses)
+    return with_fields(
+        data, doses=data.doses.followed_by(doses, data.t[-1]) if data.doses else doses
+    )
 
 
 def _censoring(censored: Any, shape: tuple[int, ...]) -> Array:

@@ -7,7 +7,6 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ...model import Data, Model
@@ -107,8 +106,18 @@ class Mixed(eqx.Module):
 
     @property
     def between(self) -> Float[Array, "k k"]:
-        blocks = zip(self.variances, self.are_matrices, strict=True)
-        return block_diag(*[x if is_matrix else jnp.diag(x.ravel()) for x, is_matrix in blocks])
+        return self.covariance(dict(zip(self.blocks, self.variances, strict=True)))
+
+    def covariance(self, values: Mapping[str, Any], xp: Any = jnp) -> Float[Array, "k k"]:
+        """That of all the effects, from the value of each of `blocks`."""
+        whole, start = xp.zeros((self.size, self.size)), 0
+        for name, is_matrix in zip(self.blocks, self.are_matrices, strict=True):
+            block = values[name] if is_matrix else xp.diag(xp.ravel(values[name]))
+            whole, start = (
+                whole + xp.pad(block, (start, self.size - start - len(block))),
+                start + len(block),
+            )
+        return whole
 
     # What `Unknowns` asks of a method.
 

@@ -86,7 +86,9 @@ def in_chunks(function: Callable[[Any], Any], stack: PyTree, runs: int, rows: in
     chunks = math.ceil(count / max(min(most, _MOST_ROWS_AT_ONCE // rows) // runs, 1))
     if chunks == 1:
         return jax.vmap(function)(stack)
-    places = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(chunks, -1)
+    places = np.minimum(np.arange(chunks * math.ceil(count / chunks)), count - 1).reshape(
+        chunks, -1
+    )
     stack = jax.tree.map(jnp.asarray, stack)
     each = jax.checkpoint(lambda own: jax.vmap(function)(taken(stack, own)), prevent_cse=False)
     return taken(flattened(lax.map(each, places)), slice(count))
@@ -175,7 +177,9 @@ def _climbed(local: Callable[[Vector, Array], Local], mean: Vector, between: Mat
         height, gradient = found.total - jnp.sum(b**2) / 2, matmul(root.T, found.gradient) - b
         fisher = identity + matmul(matmul(root.T, found.information), root)
         is_near = (now.count > 0) & (now.promise < tol.MODE_NEAR) & (now.share == 1)
-        curvature = _secant(jnp.where(is_near, now.curvature, fisher), moved, now.gradient - gradient)
+        curvature = _secant(
+            jnp.where(is_near, now.curvature, fisher), moved, now.gradient - gradient
+        )
         step = matmul(inverse(curvature)[0], gradient)
         # Near the end the height is too coarse to judge a step, but its gradient is not.
         promise, blur = jnp.sum(gradient * step), tol.MODE_BLUR() * (1 + jnp.abs(height))
@@ -294,7 +298,9 @@ def _implicit(
         return slopes, taken(found, 0)
 
     count, is_shared = len(places), [i < len(shared) for i in moving]
-    widths = [directions[i].size // (1 if x else count) for i, x in zip(moving, is_shared, strict=True)]
+    widths = [
+        directions[i].size // (1 if x else count) for i, x in zip(moving, is_shared, strict=True)
+    ]
     slopes, found = in_chunks(jacobian, (subjects, places), size * (size + sum(widths)), rows)
     others = [
         jnp.broadcast_to(directions[i].reshape(-1, width), (count, width))

@@ -1,14 +1,15 @@
-"""The parametric bootstrap: fit again to data sets that the fitted model makes."""
+"""The bootstrap: fit again to data sets that the fitted model makes, or to resampled subjects."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from ...core.trees import taken
 from ...inference import verbs
 from ...inference.simulation import simulate
 from ...model import Data, Gaussian, Model
@@ -19,6 +20,7 @@ from ..batch import Run, search_each
 from ..noise import without_process_noise
 from ..objective import Objective
 from ..printing import Printable, listed, table, text
+from ..series import censoring_like
 from ..unknowns import Vector
 from .record import MOST_STEPS, Record
 
@@ -28,7 +30,7 @@ _USUAL_RUNS, _MOST_DRAWN = 256, 2**22
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Printable):
-    """How the estimates scatter over simulated data sets.
+    """How the estimates scatter over simulated or resampled data sets.
 
     Attributes:
         names: A name for each column of `samples`, as in `Fit.names`.
@@ -80,28 +82,10 @@ def _started_like_the_data(model: Model, data: Data) -> Model:
     return model.replace(prior=Gaussian(mean, cov))
 
 
-def _censor(record: Record) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
-    """A function that applies the data's detection limits to new measurements."""
-    data = record.objective.data
-    if data.censored is None:
-        return lambda y: (y, None)
-    limits = np.array([[-np.inf], [np.inf]]).repeat(data.y.shape[-1], axis=1)
-    for side, column in np.ndindex(limits.shape):
-        is_beyond = np.asarray(data.censored)[..., column] == 2 * side - 1
-        seen = np.asarray(data.y)[..., column][is_beyond]
-        seen = np.unique(seen[~np.isnan(seen)])
-        if len(seen) > 1:
-            raise ValueError(
-                f"output {column} is censored at several limits, so that of a new value is not "
-                "known: use fit.profile"
-            )
-        limits[side, column] = seen[0] if len(seen) else limits[side, column]
-    return lambda y: (np.clip(y, *limits), (y > limits[1]).astype(np.int8) - (y < limits[0]))
-
-
 def _copies(record: Record, models: list[Model], keys: PRNGKeyArray) -> list[Objective | None]:
     """The objective of a data set for each key, or None where its simulation fails."""
-    pure, censor = record.objective, _censor(record)
+    pure = record.objective
+    censor = censoring_like(pure.data, "use fit.profile")
     missing = np.isnan(pure.data.y)
     keys = jax.vmap(lambda key: jax.random.split(key, len(models)), out_axes=1)(keys)
     drawn = [_drawn(model, record.one_series(i), keys[i]) for i, model in enumerate(models)]
@@ -137,15 +121,38 @@ def _estimates(record: Record, truth: Vector, runs: int, key: Any) -> Iterator[V
             yield pure.unknowns.entries(pure.whole(end.x)) if end.is_settled else None
 
 
+def _of_resampled(record: Record, runs: int, key: Any) -> Iterator[Vector | None]:
+    """The estimates from as many subjects as there are, drawn with replacement."""
+    pure, count = record.objective, len(record.series)
+    data, size = (
+        jax.device_get(pure.data),
+        int(np.clip(_MOST_DRAWN // pure.data.y.size, 1, _USUAL_RUNS)),
+    )
+    for first in range(0, runs, size):
+        keys = (jax.random.fold_in(key, run) for run in range(first, min(first + size, runs)))
+        picks = (np.asarray(jax.random.randint(key, (count,), 0, count)) for key in keys)
+        searches = [Run(pure.changed(data=taken(data, own)), record.outcome.x) for own in picks]
+        for end in search_each(searches, MOST_STEPS):
+            yield pure.unknowns.entries(pure.whole(end.x)) if end.is_settled else None
+
+
 def bootstrap(
     record: Record, runs: int, key: PRNGKeyArray, level: float, progress: bool | None
 ) -> Bootstrap:
     found, free, ends = record.found, record.found.free, []
-    if getattr(found.given[1], "tracked", ()):
+    resamples = found.effects is not None
+    if resamples and (len(record.series) < 2 or found.unknowns.is_own().any()):
+        raise ValueError(
+            "the bootstrap draws subjects, so it needs several and no per_series: use fit.profile"
+        )
+    if getattr(found.given[1], "tracked", ()) and not resamples:
         raise TypeError("parameters that a filter tracks cannot be simulated: use fit.profile")
     truth = found.entries if record.allowance is None else record.allowance.centre
     with activity_bar(progress) as show, contextlib.suppress(KeyboardInterrupt):
-        for end in _estimates(record, truth, runs, key):
+        each = (
+            _of_resampled(record, runs, key) if resamples else _estimates(record, truth, runs, key)
+        )
+        for end in each:
             ends.append(end)
             show(f"Bootstrap: {len(ends)} of {runs} fits")
     samples = np.array([end for end in ends if end is not None])

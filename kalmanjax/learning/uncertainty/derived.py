@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ... import tolerances as tol
-from ..estimates import Estimates, principal_axes
+from ..estimates import Estimates
 from ..few_rows import Allowance
+from ..mixing import principal_axes
 from ..printing import Printable, listed, table, text
 from ..unknowns import Matrix, Vector
 

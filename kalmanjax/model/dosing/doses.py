@@ -96,7 +96,8 @@ class Doses(eqx.Module):
             "_steady": _choices(steady, "steady", count, (False, True, "add")),
             "_reset": _choices(reset, "reset", count, (False, True)) > 0,
             "_rows_before": np.outer(
-                1 - _choices(before, "before", count, (False, True)), np.int32([AFTER_EVERY_ROW] * 2)
+                1 - _choices(before, "before", count, (False, True)),
+                np.int32([AFTER_EVERY_ROW] * 2),
             ),
         }
         _settle(columns)

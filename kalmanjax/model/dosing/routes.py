@@ -46,7 +46,9 @@ class Route(eqx.Module):
         self, *, lag: Any = None, fraction: Any = None, duration: Any = None, rate: Any = None
     ) -> None:
         for name, value in zip(_ENDS, (lag, fraction, duration, rate), strict=True):
-            held = value if value is None else held_setting(value, f"Route's {name}", ends=_ENDS[name])
+            held = (
+                value if value is None else held_setting(value, f"Route's {name}", ends=_ENDS[name])
+            )
             setattr(self, f"_{name}", held)
 
     def settings(self, p: Params) -> "Settings":

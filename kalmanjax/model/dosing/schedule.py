@@ -101,7 +101,9 @@ class Schedule:
         """What `Doses` and `Route` cannot check while their values are traced."""
         table, is_constant = self.table, self.table._kind == CONSTANT
         is_sound = jnp.isfinite(jnp.sum(self.first, axis=1) + self._amounts + self.rates)
-        is_sound &= (table.every > 0) | ((table.repeats <= 0) & ((table._steady == 0) | is_constant))
+        is_sound &= (table.every > 0) | (
+            (table.repeats <= 0) & ((table._steady == 0) | is_constant)
+        )
         is_sound &= (table._pace > 0) | ((table._kind != DURATION) & (table._kind != RATE))
         return jnp.all(is_sound & (self._infusions[0] >= 0))
 
@@ -133,7 +135,9 @@ class Schedule:
         if not self.dosing.needs("steady"):
             return jnp.zeros(self.first.shape, jnp.int32)
         number = self._number(self.table.t[:, None], jnp.array(False))
-        return jnp.where(self._recurs & (self.table._steady > 0)[:, None], number, 0).astype("int32")
+        return jnp.where(self._recurs & (self.table._steady > 0)[:, None], number, 0).astype(
+            "int32"
+        )
 
     def a_period_earlier(self, entry: Entries) -> Counts:
         return self.at_opening - (self._recurs & entry[:, None])

@@ -104,7 +104,9 @@ class DosedFlow(Flow):
 
         def cross(stop: Stop, carried: tuple) -> tuple[tuple, Code]:
             now = carried[0]
-            jacobian, (x, status) = jax.jacfwd(lambda x: _twice(stop.then(x)), has_aux=True)(now.mean)
+            jacobian, (x, status) = jax.jacfwd(lambda x: _twice(stop.then(x)), has_aux=True)(
+                now.mean
+            )
             noise = None if stop.noise is None else dense(self.space.embedded(x, stop.noise(x)))
             points = None if now.points is None else jax.vmap(stop.then)(now.points)[0]
             return (_chained(now, Bundle(x, jacobian, noise, points)), carried[1]), status
@@ -199,7 +201,9 @@ class DosedFlow(Flow):
         is_fixed = not depends_on(lambda x: self._schedule(x).rates, jnp.zeros(self.space.size))[0]
 
         def inflow(x: State) -> State:
-            added = fixed if is_fixed else schedule.spread(running * self._schedule(x).rates, len(x))
+            added = (
+                fixed if is_fixed else schedule.spread(running * self._schedule(x).rates, len(x))
+            )
             return added / slope_of(self.space.constrain, x) if self.space.is_scaled else added
 
         fixed = schedule.spread(rates, self.space.size)
@@ -235,7 +239,9 @@ class DosedFlow(Flow):
         def noise(x: State) -> Covariance:
             _, cov, is_due = prior(x)
             others = Diagonal(jnp.zeros(self.space.dim - cov.size, x.dtype))
-            is_kept = is_due & ~jnp.any(opens & (table._steady > 0) & (table._steady != STEADY_ADDS))
+            is_kept = is_due & ~jnp.any(
+                opens & (table._steady > 0) & (table._steady != STEADY_ADDS)
+            )
             whole = block_diagonal(cov, others) if others.size else cov
             return whole.scaled(is_kept.astype(x.dtype))
 
@@ -256,7 +262,9 @@ class DosedFlow(Flow):
             return jnp.sum(jnp.where(entry, column, 0))
 
         # Any period suits a constant infusion. One of some time constants converges well.
-        rates = jax.jacfwd(lambda x: self.space.velocity(x, self.ode.f(row.t, x, row.u, self.params)))(x)
+        rates = jax.jacfwd(
+            lambda x: self.space.velocity(x, self.ode.f(row.t, x, row.u, self.params))
+        )(x)
         rate = jnp.sum(jnp.abs(jnp.diagonal(rates) * schedule.spread(entry * 1.0, len(x))))
         usual = lax.stop_gradient(jnp.where(rate > 0, divide(jnp.full_like(rate, 8), rate), 1))
         length = jnp.where(own(table._kind) == CONSTANT, usual, own(table.every))
@@ -281,7 +289,9 @@ class DosedFlow(Flow):
             return (natural / slope_of(self.space.constrain, whole))[:size]
 
         given = jnp.abs(own(schedule.boluses)) + own(schedule.rates) * length
-        rtol = tol.ODE_RTOL() if self.ode.rtol is None else jnp.maximum(self.ode.rtol, tol.ODE_RTOL())
+        rtol = (
+            tol.ODE_RTOL() if self.ode.rtol is None else jnp.maximum(self.ode.rtol, tol.ODE_RTOL())
+        )
         found, status = fixed_point(period, x[:size], scale, rtol, self.is_linear)
         found = jnp.concatenate([found, x[size:]])
         amounts = jnp.where(jnp.arange(len(x)) < size, self.space.constrain(found), 0)
