@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.trees import taken
 from ..inference.remembering import remembered
 from ..linalg import factorise, matmul, safe_sqrt
 from ..linalg.inverse import inverse
 from ..model import Model
 from ..runtime import flat_where_failed
+from ..runtime.waiting import collection_paused
 from .objective import Objective
 from .optimise.flow import namespace
 from .population.cohort import Effects
 from .population.effects import Mixed
 from .population.marginal import marginals, with_shortcuts
-from .population.modes import Subject
-from .sensitivity import fisher_rows, on_host
+from .population.modes import Local, Subject
+from .sensitivity import Terms, fisher_rows, innovation_slopes, on_host
 from .unknowns import Vector, current_values
 
 
@@ -67,6 +69,7 @@ class MixedObjective(Objective):
 
         return -flat_where_failed(jnp.isfinite, total) - self.log_prior(x)
 
+    @collection_paused()
     def sensitivities(self, x: Any) -> Any:
         return on_host(remembered(_slopes, self, x)()) if namespace(x) is np else _slopes(self, x)
 
@@ -127,9 +130,17 @@ def _slopes(pure: MixedObjective, x: Array) -> Slopes:
         change = jax.vmap(lambda d: matmul(matmul(root.T, d), root), -1, -1)(slopes[3])
         return change.reshape(-1, len(moving)) / 2**0.5
 
-    # The effects follow the other values, so each subject's residuals include `L^-1 eta = L^T g`.
-    residuals = jax.vmap(matmul, (None, 0))(root_of(between).T, slopes[2])
-    rows = jnp.concatenate([fisher_rows(found.local.terms, slopes[1]), residuals], axis=1)
+    def of_the_rest(local: Local, cov: Array, moved: Terms, pull: Array) -> Array:
+        """The effects follow the other values, and take their share of what tells the noise."""
+        own = innovation_slopes(local.terms, local.slopes)
+        leverage = jnp.sum(own[..., None] * own[..., None, :] * cov[None, None], axis=(2, 3))
+        kept = jnp.clip(1 - leverage, 0, 1)[..., None]
+        rows = fisher_rows(*taken((local.terms, moved, kept), None))[0]
+        # A subject's residuals include its standardised effects, `L^-1 eta = L^T g`.
+        return jnp.concatenate([rows, matmul(root_of(between).T, pull)])
+
+    effects = Effects.of(found, mean, between)
+    rows = jax.vmap(of_the_rest)(found.local, effects.cov, *slopes[1:3])
     rows = jnp.where(is_between[None, None], 0, rows)
     rows = jnp.concatenate([rows, jax.vmap(of_between)(found.local.information)], axis=1)
-    return Slopes(totals, slopes[0], rows, Effects.of(found, mean, between))
+    return Slopes(totals, slopes[0], rows, effects)

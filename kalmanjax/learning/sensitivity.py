@@ -114,10 +114,13 @@ def by_series(slopes: Any) -> Any:
     return slopes.reshape(len(slopes), -1, slopes.shape[-1])
 
 
-def fisher_rows(values: Terms, slopes: Terms) -> Any:
-    """For each series, rows whose outer products sum to `F`."""
+def fisher_rows(values: Terms, slopes: Terms, kept: Any = 1.0) -> Any:
+    """For each series, rows whose outer products sum to `F`.
+
+    Each innovation tells the share `kept` of its variance.
+    """
     xp = namespace(values.innovation)
-    parts = [innovation_slopes(values, slopes), 2**0.5 * slopes.log_std]
+    parts = [innovation_slopes(values, slopes), (2 * kept) ** 0.5 * slopes.log_std]
     if slopes.other is not None:
         # Means and variances miss a censored value, or a tail's weight. The square of the score
         # sees all, but far from the fit it is too large.

@@ -50,6 +50,7 @@ class Problem:
         free: The entries that may move.
         count: The number of measurements.
         is_least_squares: Whether the Fisher information also gives the standard errors.
+        scores_first: Whether it is cheap and accurate enough to steer the search from its start.
     """
 
     evaluate: Callable[[Numbers, bool], tuple[Numbers, Numbers, Numbers]]
@@ -59,6 +60,7 @@ class Problem:
     count: Numbers
     is_variance: np.ndarray
     is_least_squares: bool
+    scores_first: bool
 
     @property
     def xp(self) -> Any:

@@ -170,7 +170,7 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
 def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> Outcome:
     """Search from the problem's start, in at most `steps` steps of descent.
 
-    L-BFGS comes first, or for least squares scoring. If the way is long or the end is odd, the
+    L-BFGS comes first, unless the problem asks for scoring. If the way is long or the end is odd, the
     other gets a try from the start. A bound can be a local optimum, so one more try begins inside.
     A hasty search is the same where all that is needless, and elsewhere ends as unfinished.
     """
@@ -187,7 +187,8 @@ def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> O
         assert local is not None
         is_idle = xp.diagonal(local.ridges) > 1 - tol.ON_RIDGE()
         is_odd = (best.end != End.CONVERGED) | local.wandered.any() | local.ridges.any()
-        is_odd |= steps - left > short
+        # Scoring on a likelihood is slow to finish, however plain the way is.
+        is_odd |= (steps - left > short) & (problem.is_least_squares or not problem.scores_first)
         # Entries that have no effect may have one together, as `a b` has. Equal ones would tie.
         nudge = 0.01 * local.scale * (1 + xp.arange(size) / size)
         lift = xp.where(local.pinned, 10 * local.scale, xp.where(is_idle, nudge, 0))
@@ -197,7 +198,7 @@ def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> O
         best = best._replace(end=xp.where(gives_up, End.UNFINISHED, best.end))
         first = _Round(x, nowhere, left, 0 * number, (number == 0) | (needed & ~is_hasty))
         bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
-        found = _settled(problem, first, (number == 1) == problem.is_least_squares, bar)
+        found = _settled(problem, first, (number == 1) == problem.scores_first, bar)
         return pick(found.outcome.loss < bar, found.outcome, best), found.steps, number + 1
 
     first = nowhere, xp.asarray(steps), xp.asarray(0)

@@ -82,10 +82,9 @@ def _columns(cohort: Cohort, i: int, data: Data) -> dict[str, np.ndarray]:
 
 
 def _whitened(residual: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    """By the symmetric root of the correlations, as NONMEM does."""
-    std = np.sqrt(np.diagonal(cov))
-    values, vectors = np.linalg.eigh(cov / np.outer(std, std))
-    return vectors @ (vectors.T @ (residual / std) / np.sqrt(values))
+    """By the symmetric root of the covariance, as NONMEM does."""
+    values, vectors = np.linalg.eigh(cov)
+    return vectors @ (vectors.T @ residual / np.sqrt(values))
 
 
 def _in_turn(residual: Any, slopes: Any, between: np.ndarray, variance: Any) -> list[float]:
