@@ -16,6 +16,7 @@ from .options import (
     METHOD_HELP,
     Job,
     ModelOptions,
+    RandomOptions,
     ReadOptions,
     ResultOptions,
     RowOptions,
@@ -149,6 +150,8 @@ def fit(
         Texts, option("What to fit, as in a,b,R. By default, everything.", "NAMES")
     ] = None,
     per_series: Annotated[Texts, option("What each series has for itself.", "NAMES")] = None,
+    *,
+    effects: RandomOptions,
     starts: Annotated[int, option("How many starts to try.", "N", min=1)] = 1,
     max_steps: Annotated[int, option("The most steps from each.", "N", min=0)] = 1000,
     least_squares: Annotated[
@@ -162,13 +165,17 @@ def fit(
 
     With --out FILE.json the fit is saved, for the --fit of other commands.
     """
-    _run("fit", job, free, per_series, least_squares, loss, starts=starts, max_steps=max_steps)
+    search = {"starts": starts, "max_steps": max_steps}
+    _run("fit", job, free, per_series, effects, least_squares, loss, **search)
 
 
 @app.command()
 @with_groups
 def diagnose(job: Job) -> None:
-    """Check a model against its data, and say what is wrong."""
+    """Check a model against its data, and say what is wrong.
+
+    Under a fit with random effects, give the predictions and weighted residuals.
+    """
     _run("diagnose", job)
 
 

@@ -55,6 +55,7 @@ class Setup(NamedTuple):
 
     model: kj.Model
     own: dict[str, kj.Model]
+    fit: Any = None  # The fit, if it has random effects. Its own models and methods then serve.
 
     def of(self, label: Any) -> kj.Model:
         if self.own and label is not None and str(label) not in self.own:
@@ -71,6 +72,10 @@ def chosen_setup(options: ModelOptions, how: MethodOptions | None = None) -> tup
     if options.fit is not None:
         fit = kj.load_fit(options.fit, model, method)
         model, method = fit.model, fit.method or method
+        if fit.effects is not None:
+            if options.set:
+                raise ValueError("--set cannot change a fit with random effects: fit it again")
+            return Setup(model, {}, fit), method
         if any("@" in name for name in fit.names):
             own = dict(zip(map(str, fit.series), fit.models, strict=True))
     values = {name: literal(value) for name, value in pairs(options.set, "--set").items()}

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,22 @@ import kalmanjax as kj
 from ..catalog.spacing import ROW_SPACING
 from ..inference.results import at_rows
 from ..learning.noise import without_process_noise
+from ..learning.population.cohort import Cohort
+from ..learning.series import padded_alike
 from ..model.definition.signature import output_space
 from ..model.leaves import with_fields
-from .choices import Setup, chosen_setup, listed, named_methods, named_model
+from .choices import Setup, chosen_setup, listed, literal, named_methods, named_model, pairs
 from .messages import in_flags, printable, say
-from .options import Job, MethodOptions, ModelOptions, ReadOptions, ResultOptions, RowOptions, Texts
+from .options import (
+    Job,
+    MethodOptions,
+    ModelOptions,
+    RandomOptions,
+    ReadOptions,
+    ResultOptions,
+    RowOptions,
+    Texts,
+)
 from .reading import Series, futures, planned, read_series
 from .writing import check_targets, draw_series, is_json, save_figure, stacked, write_table
 
@@ -64,9 +75,10 @@ def simulate(
     options: ModelOptions, plan: RowOptions, results: ResultOptions, read: ReadOptions, seed: int
 ) -> None:
     check_targets(results, plan.inputs, options.fit)
-    model = chosen_setup(options)[0].model
-    t, u, known = planned(plan, model, read, _spacing(options))
-    states, data = kj.simulate(model, t, key=jax.random.key(seed), u=u, params=known)
+    model, _, fit = chosen_setup(options)[0]
+    t, u, known, doses = planned(plan, model, read, _spacing(options))
+    key = jax.random.key(seed)
+    states, data = kj.simulate(fit or model, t, key=key, u=u, params=known, doses=doses)
     inputs = model.inputs or [f"u{i}" for i in range(data.u.shape[1])]
     names = [*model.output_names, *inputs, *(f"true_{name}" for name in model.state_names)]
     values = np.hstack([data.y, data.u, states])
@@ -87,8 +99,8 @@ def estimate(verb: str, job: Job) -> None:
     found = _estimates(getattr(kj, verb), setup, series, method, job.how.seed)
     _warn_if_far(found)
     tables = {label: each.to_dataframe() for label, each in found.items()}
-    write_table(stacked(tables, job.read.series), results.out)
-    if method.has_likelihood:
+    write_table(stacked(tables, job.read.series_column), results.out)
+    if method.has_likelihood and setup.fit is None:
         say(f"Log-likelihood {sum(float(each.log_likelihood) for each in found.values()):.6f}")
     _draw_states(results.plot, setup, series, found)
 
@@ -99,12 +111,20 @@ def forecast(job: Job, plan: RowOptions) -> None:
     later = futures(plan, setup.model, job.read, series)
     past = _estimates(kj.filter, setup, series, method, job.how.seed)
     _warn_if_far(past)
-    found = {
-        label: kj.forecast(setup.of(label), series[label], method, t=t, u=u, key=key)
-        for label, (t, u) in later.items()
-    }
+    if setup.fit is None:
+        found = {
+            label: kj.forecast(
+                setup.of(label), series[label], method, t=t, u=u, doses=doses, key=key
+            )
+            for label, (t, u, doses) in later.items()
+        }
+    else:
+        t, u, doses = map(list, zip(*later.values(), strict=True))
+        u = None if u[0] is None else u
+        each = kj.forecast(setup.fit, _listed(series), t=t, u=u, doses=doses)
+        found = dict(zip(series, each, strict=True))
     tables = {label: _with_outputs(each) for label, each in found.items()}
-    write_table(stacked(tables, job.read.series), results.out)
+    write_table(stacked(tables, job.read.series_column), results.out)
     panels = min(len(setup.model.output_names), _MOST_PANELS)
     draw_series(
         results.plot, list(found), panels, lambda k, ax: kj.plot.forecast(found[k], past[k], ax=ax)
@@ -112,19 +132,29 @@ def forecast(job: Job, plan: RowOptions) -> None:
 
 
 def fit(
-    job: Job, free: Texts, per_series: Texts, least_squares: bool, loss: str, **search: Any
+    job: Job,
+    free: Texts,
+    per_series: Texts,
+    effects: RandomOptions,
+    least_squares: bool,
+    loss: str,
+    **search: Any,
 ) -> None:
+    if least_squares and effects != RandomOptions():
+        raise ValueError("--least-squares has no random effects: leave it out, or --random")
     if loss != "linear" and not least_squares:
         raise ValueError("--loss needs --least-squares")
     if least_squares and (job.how.track or job.how.method != MethodOptions.method):
         raise ValueError("--least-squares runs no filter: leave out --method and --track")
-    ((model, _), method, series), results = _loaded(job, saves_fit=True), job.results
-    data = series[None] if job.read.series is None else kj.DataList(series.values(), series)
+    ((model, *_), method, series), results = _loaded(job, saves_fit=True), job.results
+    data = series[None] if job.read.series_column is None else _listed(series)
     search |= {"free": listed(free) or None, "per_series": listed(per_series) or None}
     key = jax.random.key(job.how.seed)
     if least_squares:
         found = kj.least_squares(model, data, key=key, loss=loss, **search)
     else:
+        random = {name: literal(x) for name, x in pairs(listed(effects.random), "--random").items()}
+        search |= asdict(effects) | {"random": random or None, "held": listed(effects.held)}
         found = kj.fit(model, data, method, key=key, **search)
     saves = is_json(results.out)
     if saves and results.out is not None:
@@ -135,6 +165,8 @@ def fit(
     setup = Setup(found.models[0], dict(zip(map(str, series), found.models, strict=True)))
     if results.plot is not None and least_squares:
         _draw_curves(results.plot, setup, series)
+    elif results.plot is not None and found.effects is not None:
+        save_figure(kj.plot.individuals(found), results.plot)
     elif results.plot is not None:
         estimates = _best_estimates(setup, series, found.method, job.how.seed)
         _draw_states(results.plot, setup, series, estimates)
@@ -144,14 +176,21 @@ def fit(
 
 def diagnose(job: Job) -> None:
     results, key = job.results, jax.random.key(job.how.seed)
-    if results.plot is not None and job.read.series is not None:
-        raise ValueError("the picture of the checks shows one series: leave out --plot or --series")
     setup, method, series = _loaded(job, job.setup.fit)
+    if setup.fit is not None:
+        write_table(setup.fit.predictions(_listed(series)).set_index(["series", "t"]), results.out)
+        if results.plot is not None:
+            save_figure(kj.plot.goodness_of_fit(setup.fit, _listed(series)), results.plot)
+        return
+    if results.plot is not None and job.read.series_column is not None:
+        raise ValueError("the picture of the checks shows one series: leave out --plot or --series")
     found = {
         label: _advised_in_flags(kj.diagnose(setup.of(label), data, method, key=key))
         for label, data in series.items()
     }
-    table = stacked({label: each.to_dataframe() for label, each in found.items()}, job.read.series)
+    table = stacked(
+        {label: each.to_dataframe() for label, each in found.items()}, job.read.series_column
+    )
     text = "\n\n".join(
         ("" if label is None else f"Series {label}\n") + each.summary()
         for label, each in found.items()
@@ -174,7 +213,9 @@ def compare(
     check_targets(results, path, plan.inputs, options.fit)
     setup, methods = chosen_setup(options)[0], named_methods(names)
     if path is None:
-        t, u, known = planned(plan, setup.model, read, _spacing(options))
+        t, u, known, doses = planned(plan, setup.model, read, _spacing(options))
+        if doses is not None:
+            raise ValueError("simulated series are compared without doses: give DATA instead")
         model = setup.model.replace(params=known)
         found = kj.monte_carlo(
             model, t, methods=methods, runs=runs or 100, key=jax.random.key(seed), u=u
@@ -193,6 +234,10 @@ def compare(
         save_figure(kj.plot.comparison(table, scores=scores), results.plot)
 
 
+def _listed(series: Series) -> kj.DataList:
+    return kj.DataList(series.values(), series)
+
+
 def _advised_in_flags(found: kj.Diagnostics) -> kj.Diagnostics:
     checks = {name: replace(c, advice=in_flags(c.advice)) for name, c in found.checks.items()}
     return replace(found, checks=checks)
@@ -206,11 +251,17 @@ def _estimates(
     verb: Callable[..., kj.Estimate], setup: Setup, series: Series, method: Any, seed: int
 ) -> dict[Any, kj.Estimate]:
     """Series are padded to one length, so that they share a compilation."""
-    longest, found = max(map(len, series.values())), {}
-    for label, data in series.items():
-        padded = data if len(series) == 1 else data.padded(longest)
+    every, found = list(series.values()), {}
+    if setup.fit is None:
+        cohort = Cohort.of(list(map(setup.of, series)), [method] * len(every), every)
+    else:
+        cohort = setup.fit._cohort(every, list(series))
+    alike = every if len(every) == 1 else padded_alike(every, cohort.models)
+    for i, ((label, data), padded) in enumerate(zip(series.items(), alike, strict=True)):
         try:
-            each = verb(setup.of(label), padded, method, key=jax.random.key(seed))
+            each = cohort.estimate(
+                i, lambda x, _, y=padded: verb(x, y, method, key=jax.random.key(seed))
+            )
         except kj.EstimationError as error:
             if label is None:
                 raise

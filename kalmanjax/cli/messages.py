@@ -10,6 +10,7 @@ USER_MODULE = "kalmanjax_user_file"
 _SAME_NAME = (
     "time|time_unit|time_zone|time_origin|series|fill_inputs|censored_side|censored_limit|missing"
     "|decimal|date_format|skip_rows|empty_rows|sheet|encoding|free|per_series|starts"
+    "|layout|random|held|approximation|nodes"
 )
 _TEXT = r"'[^']*'|\"[^\"]*\""
 _REWORDINGS = (

@@ -75,6 +75,9 @@ class ResultOptions:
 
 @dataclasses.dataclass
 class ReadOptions:
+    layout: Annotated[
+        Literal["nonmem"] | None, option("For a table of subjects' samples and doses.")
+    ] = None
     time: Annotated[str | None, option("The time column, if not t, time or date.", "COLUMN")] = None
     no_time: Annotated[bool, option("Take the rows at 0, 1, 2, ...", None, "--no-time")] = False
     time_unit: Annotated[
@@ -116,6 +119,24 @@ class ReadOptions:
     ] = None
     sheet: Annotated[str | None, option("The sheet of an xlsx file.", "NAME")] = None
     encoding: Annotated[str | None, option("That of a text file.", "NAME")] = None
+
+    @property
+    def series_column(self) -> str | None:
+        return self.series or ("ID" if self.layout else None)
+
+
+@dataclasses.dataclass
+class RandomOptions:
+    random: Annotated[
+        Texts,
+        option("What varies between series, from this variance. Repeatable.", "NAME=VARIANCE"),
+    ] = None
+    correlated: Annotated[bool, option("Fit their covariances too.", None, "--correlated")] = False
+    held: Annotated[Texts, option("Those whose variances are not fitted.", "NAMES")] = None
+    approximation: Annotated[
+        Literal["foce", "laplace", "quadrature"], option("How they are integrated out.")
+    ] = "foce"
+    nodes: Annotated[int, option("For quadrature, the points along each.", "N", min=1)] = 9
 
 
 @dataclasses.dataclass

@@ -18,7 +18,7 @@ Series = dict[Any, kj.Data]
 
 _AS_THEY_ARE = (
     "time_unit series censored_side decimal day_first date_format time_zone time_origin empty_rows "
-    "sheet encoding"
+    "sheet encoding layout"
 )
 
 
@@ -43,7 +43,7 @@ def read_series(path: Path, model: kj.Model, options: ReadOptions, measured: boo
         skip_rows=[int(row) for row in skipped],
         **{name: getattr(options, name) for name in _AS_THEY_ARE.split()},
     )
-    series = {None: found} if options.series is None else found.by_label()
+    series = {None: found} if options.series_column is None else found.by_label()
     return {label: _logged(data, model, listed(options.log)) for label, data in series.items()}
 
 
@@ -76,25 +76,27 @@ def _logged(data: kj.Data, model: kj.Model, names: list[str]) -> kj.Data:
 
 def planned(
     plan: RowOptions, model: kj.Model, read: ReadOptions, spacing: float
-) -> tuple[np.ndarray, Any, dict[str, Any]]:
-    """The times, inputs and known parameters of a simulation."""
+) -> tuple[np.ndarray, Any, dict[str, Any], kj.Doses | None]:
+    """The times, inputs, known parameters and doses of a simulation."""
     if not _is_from_file(plan, model):
-        return (plan.dt or spacing) * np.arange(plan.rows or 100), None, {}
+        return (plan.dt or spacing) * np.arange(plan.rows or 100), None, {}, None
     if read.series is not None:
         raise ValueError("a simulation has one series: leave out --series")
     assert plan.inputs is not None
-    rows = read_series(plan.inputs, model, read, measured=False)[None]
-    return np.asarray(rows.t), rows.u if rows.u.size else None, rows.params
+    rows, *others = read_series(plan.inputs, model, read, measured=False).values()
+    if others:
+        raise ValueError(f"a simulation has one series, but {plan.inputs} has {len(others) + 1}")
+    return np.asarray(rows.t), rows.u if rows.u.size else None, rows.params, rows.doses
 
 
 def futures(
     plan: RowOptions, model: kj.Model, read: ReadOptions, series: Series
-) -> dict[Any, tuple[Any, Any]]:
-    """The times and inputs that follow each series."""
+) -> dict[Any, tuple[Any, Any, Any]]:
+    """The times, inputs and new doses that follow each series."""
     if not _is_from_file(plan, model):
         ahead = np.arange(1, (plan.rows or 10) + 1)
         return {
-            label: (data.t[-1] + (plan.dt or _usual_gap(data)) * ahead, None)
+            label: (data.t[-1] + (plan.dt or _usual_gap(data)) * ahead, None, None)
             for label, data in series.items()
         }
     # Both files must count time from the same date.
@@ -111,7 +113,7 @@ def futures(
         if _has_dates(rows) != _has_dates(data) and rows.index is not None:
             raise ValueError(f"{plan.inputs} and the data must both have dates, or neither")
         t = rows.t if rows.index is not None else data.t[-1] + _usual_gap(data) * (1 + rows.t)
-        found[label] = np.asarray(t), rows.u if rows.u.size else None
+        found[label] = np.asarray(t), rows.u if rows.u.size else None, rows.doses
     return found
 
 

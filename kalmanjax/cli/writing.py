@@ -21,7 +21,6 @@ from .options import ResultOptions
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".parquet", ".npz", ".tsv", ".gz", ".py", *_PICTURES)
 _MOST_ROWS = 40
-_MOST_SERIES = 12
 
 
 def check_targets(results: ResultOptions, *sources: Any, saves_fit: bool = False) -> None:
@@ -112,23 +111,12 @@ def draw_series(
     """Save `draw(label, axes)` for one series, or for several side by side."""
     if path is None:
         return
-    import matplotlib.pyplot as plt
-
-    from ..plot import canvas
+    from ..plot import canvas, grid
 
     if labels == [None]:
         figure, axes = canvas.panels(None, panels)
         draw(None, axes)
         return save_figure(figure, path)
-    if len(labels) > _MOST_SERIES:
-        say(f"The picture shows the first {_MOST_SERIES} of {len(labels)} series.")
-    labels = labels[:_MOST_SERIES]
-    across = min(len(labels), 3)
-    down = -(-len(labels) // across)
-    figure = plt.figure(figsize=(5.5 * across, down * (1.2 + 1.7 * panels)), layout="constrained")
-    for label, part in zip(
-        labels, figure.subfigures(down, across, squeeze=False).flat, strict=False
-    ):
-        part.suptitle(str(label), parse_math=False, fontweight="bold")
-        draw(label, part.subplots(panels, sharex=True, squeeze=False)[:, 0])
-    save_figure(figure, path)
+    if (count := grid.shown(len(labels), panels)) < len(labels):
+        say(f"The picture shows the first {count} of {len(labels)} series.")
+    save_figure(grid.grid(labels, panels, lambda i, axes: draw(labels[i], axes)), path)

@@ -76,7 +76,7 @@ def split_renamed(
 def find_items(
     found: Columns, renamed: Mapping[str, str], outputs: Sequence[str]
 ) -> dict[str, int]:
-    """The column of each item that the table has, but for TIME. Without DV, outputs have their own."""
+    """The column of each item but TIME. Without DV, each output has a column of its own."""
     items, names = {}, found.table.names
     if len(outputs) == 1 and outputs[0] in found.renamed:
         renamed = {"DV": found.renamed[outputs[0]], **renamed}
@@ -119,7 +119,9 @@ class Subject(NamedTuple):
 class Records:
     """What each record is, checked."""
 
-    def __init__(self, numbers: NumberReader, items: Mapping[str, int], states: Sequence[str]):
+    def __init__(
+        self, numbers: NumberReader, items: Mapping[str, int], states: Sequence[str]
+    ) -> None:
         self.table, self.items, self.states = numbers.table, items, states
         none = np.full(len(self.table.cells), np.nan)
         given = {x: numbers.read(items[x]) if x in items else none for x in _NUMBERED}
@@ -157,7 +159,7 @@ class Records:
         needs_interval = (repeats > 0) | ((own["SS"] > 0) & ~is_constant)
         for bad, item, problem in (
             (np.isnan(amounts) & ~is_constant, "AMT", "is missing, but the record is a dose."),
-            ((rate < 0) & (rate != -1) & (rate != -2), "RATE", "is not supported: below 0, only -1 and -2 are."),
+            ((rate < 0) & ~np.isin(rate, (-1, -2)), "RATE", "is not supported: only -1 and -2 are."),
             (is_constant & (rate == -2), "RATE", "gives no rate to a constant infusion."),
             (is_constant & (repeats > 0), "ADDL", "repeats a constant infusion."),
             (repeats % 1 != 0, "ADDL", "is not a whole number."),

@@ -33,6 +33,11 @@ class DataList(list[Data]):
         super().__init__(series)
         self.labels = tuple(labels)
 
+    def __getitem__(self, place: Any) -> Any:
+        """A slice keeps its labels."""
+        found = super().__getitem__(place)
+        return DataList(found, self.labels[place]) if isinstance(place, slice) else found
+
     def by_label(self) -> dict[Hashable, Data]:
         """The series as a dict."""
         return dict(zip(self.labels, self, strict=True))
@@ -110,8 +115,8 @@ def read_data(
             of a simulation or a forecast.
 
     Returns:
-        A `Data`, or with `series=` or `layout=` a `DataList` of them. Results come back on a DataFrame's own
-        index, or on a file's time column.
+        A `Data`, or with `series=` or `layout=` a `DataList` of them. Results come back on a
+        DataFrame's own index, or on the time column of a file or of NONMEM's table.
 
     Raises:
         ValueError: If the table is faulty, ambiguous or past a limit of size.

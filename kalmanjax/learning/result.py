@@ -403,7 +403,16 @@ class Fit(Printable):
         places, known = [own.get(id(one)) for one in series], None
         if None not in places and found.effects is not None:
             known = Effects(*(part[places] for part in found.effects))
-        pairs = [self._pooled] * len(series)
+        names = [block.name for block in found.unknowns.blocks if block.copies]
+        return Cohort.of(*self._of_each(labels, places), series, names, known, labels)
+
+    def _populations(self, series: Sequence[Data], labels: Sequence[Any]) -> tuple[Any, Any]:
+        """As `_population`, with a model for each of these series."""
+        return self._of_each(labels, [None] * len(series))[0], self._population[1]
+
+    def _of_each(self, labels: Sequence[Any], places: Sequence[int | None]) -> tuple[Any, Any]:
+        """The models and the methods of some series, each known by its place or else its label."""
+        found, pairs = self._found, [self._pooled] * len(labels)
         if found.unknowns.is_own().any():
             each = zip(places, labels, strict=True)
             pairs = [
@@ -412,8 +421,7 @@ class Fit(Printable):
         models, methods = zip(*pairs, strict=True)
         if self.noise_scale is not None:
             models = list(map(without_process_noise, models))
-        names = [block.name for block in found.unknowns.blocks if block.copies]
-        return Cohort.of(models, methods, series, names, known, labels)
+        return models, methods
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each number, with its `value`, `stderr` and `note`."""

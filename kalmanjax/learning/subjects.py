@@ -79,9 +79,10 @@ def smoothed(cohort: Cohort, at: Any, keys: Sequence[Any], throw: bool = True) -
         how, one = {"at": times[i], "key": keys[i], "throw": throw}, cohort.series[i]
         each = cohort.estimate(i, lambda x, y, z=padded, how=how: verbs.smooth(x, z, y, **how))
         if times[i] is None:
-            found.append(with_fields(_cut(each, slice(len(one))), t=one.t, _index=one.index))
+            each = with_fields(_cut(each, slice(len(one))), t=one.t, _index=one.index)
         else:
-            found.append(with_fields(each, _index=labels_at(one.index, one.t, each.t)))
+            each = with_fields(each, _index=labels_at(one.index, one.t, each.t))
+        found.append(with_fields(each, _label=cohort.labels[i]))
     return found
 
 
@@ -112,7 +113,8 @@ def forecasts(
         how, one, times = {"key": keys[i], "throw": throw}, cohort.series[i], futures[i].t
         each = cohort.estimate(i, lambda x, y, z=padded, how=how: verbs.filter(x, z, y, **how))
         each = _cut(each, slice(len(one), len(wholes[i])))
-        found.append(with_fields(each, t=times, _index=labels_at(one.index, one.t, times)))
+        index = labels_at(one.index, one.t, times)
+        found.append(with_fields(each, t=times, _index=index, _label=cohort.labels[i]))
     return found
 
 

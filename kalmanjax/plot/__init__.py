@@ -6,16 +6,20 @@ panel, or a single one to hold them all.
 
 from .fits import starts, tuning
 from .paths import ensemble, forecast, outputs, parameters, phase, simulation, states
+from .populations import goodness_of_fit, individuals, predictive_check
 from .results import comparison, innovations, profile
 
 __all__ = [
     "comparison",
     "ensemble",
     "forecast",
+    "goodness_of_fit",
+    "individuals",
     "innovations",
     "outputs",
     "parameters",
     "phase",
+    "predictive_check",
     "profile",
     "simulation",
     "starts",

@@ -58,6 +58,14 @@ def label(ax: Axes, x: Any = None, y: Any = None) -> None:
         ax.set_ylabel(str(y), parse_math=False, usetex=False)
 
 
+def figure_legend(figure: Figure, entries: dict[str, Any]) -> None:
+    """One legend for all the panels, above them."""
+    place = "outside upper left" if figure.get_constrained_layout() else "upper left"
+    box = figure.legend(list(entries.values()), list(entries), loc=place, ncols=3, frameon=False)
+    for text in box.get_texts():
+        text.set(parse_math=False, usetex=False)
+
+
 def legend(ax: Axes, entries: dict[str, Any]) -> None:
     """A legend above the panel, where it hides no data."""
     box = ax.legend(

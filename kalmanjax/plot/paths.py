@@ -1,6 +1,6 @@
 """Estimates over time, and against each other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,11 +10,15 @@ from matplotlib.figure import Figure
 
 from ..inference.arguments import check_model
 from ..inference.estimate import Estimate
+from ..learning.result import Fit
+from ..learning.series import checked_series
 from ..model import Data, Model
 from ..model.definition.signature import of_vector, sized, state_space
 from ..model.leaves import unknown_name
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
+from .grid import grid, shown
 from .layers import Layer, dot_size, draw, mark_time, one_series, settled, time_axis
+from .populations import curves
 
 
 def _measured(estimate: Estimate) -> np.ndarray:
@@ -88,10 +92,34 @@ def _checked_truth(truth: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     return truth
 
 
+def _labels(estimates: Sequence[Estimate]) -> list[Any]:
+    """Those of the series, where a verb on a list has noted them."""
+    return [vars(one_series(each)).get("_label", i) for i, each in enumerate(estimates)]
+
+
+def _side_by_side(
+    plot: Callable[..., Figure], known: str, source: Any, data: Any, ax: Panels, **how: Any
+) -> Figure:
+    """`plot` of each of a list of estimates, or of each subject under a fit."""
+    labels = getattr(data, "labels", None)
+    if isinstance(source, Fit):
+        data, labels = source._given_or_own(data, "this plot")
+        count = shown(len(data), len(chosen(how["names"], getattr(source.model, known))))
+        source = curves(source._cohort(data[:count], labels[:count]))
+    elif not source or len(source) != len(source if data is None else checked_series(data)):
+        raise ValueError("give at least one estimate, and in data one series for each of them")
+    each = len(chosen(how["names"], getattr(one_series(source[0]), known)))
+
+    def panel(i: int, axes: Any) -> None:
+        plot(source[i], data=None if data is None else data[i], ax=axes, **how)
+
+    return grid(labels or _labels(source), each, panel, ax)
+
+
 def states(
-    estimate: Estimate,
+    estimate: Estimate | Sequence[Estimate] | Fit,
     *,
-    data: Data | None = None,
+    data: Data | Sequence[Data] | None = None,
     model: Model | None = None,
     names: Names = None,
     truth: Any = None,
@@ -101,7 +129,8 @@ def states(
     """Each state with its band, and as dots the data of any output that bears its name.
 
     Args:
-        estimate: From `filter`, `smooth` or `forecast`.
+        estimate: From `filter`, `smooth` or `forecast`. A list of them gives a grid of small
+            panels, and so does a fit, under which each of its series, or of `data`, is smoothed.
         data: The measurements, if they are not those of the estimate's own rows, as after
             `smooth(..., at=)`. Censored ones are then drawn as triangles.
         model: With it, the dots are those of any output that equals the state, whatever its name.
@@ -110,7 +139,12 @@ def states(
         level: The band's probability.
         ax: Where to draw.
     """
-    t, time = time_axis(one_series(estimate))
+    if isinstance(estimate, list | tuple | Fit):
+        if truth is not None:
+            raise TypeError("truth is for the estimate of one series")
+        how: dict[str, Any] = {"model": model, "names": names, "level": level}
+        return _side_by_side(states, "state_names", estimate, data, ax, **how)
+    t, time = time_axis(estimate := one_series(estimate))
     truth = _checked_truth(truth, estimate.mean.shape)
     layer = _state_layer(estimate, t, level, model)._replace(truth=truth)
     if data is not None:
@@ -119,9 +153,9 @@ def states(
 
 
 def outputs(
-    estimate: Estimate,
+    estimate: Estimate | Sequence[Estimate] | Fit,
     *,
-    data: Data | None = None,
+    data: Data | Sequence[Data] | None = None,
     names: Names = None,
     level: float = 0.95,
     ax: Panels = None,
@@ -131,14 +165,16 @@ def outputs(
     A filter's outputs are predicted from the rows before, and a smoother's use all the data. The
     arguments are those of `states`.
     """
-    t, time = time_axis(one_series(estimate))
+    if isinstance(estimate, list | tuple | Fit):
+        return _side_by_side(outputs, "output_names", estimate, data, ax, names=names, level=level)
+    t, time = time_axis(estimate := one_series(estimate))
     layer = _output_layer(estimate, t, level)
     if data is not None:
         layer = _with_data(layer, estimate, data, np.asarray)
     return draw([layer], estimate.output_names, names, level, time, ax)
 
 
-def _with_data(layer: Layer, estimate: Estimate, data: Data, pick: Callable[[Any], Any]) -> Layer:
+def _with_data(layer: Layer, estimate: Estimate, data: Any, pick: Callable[[Any], Any]) -> Layer:
     """`layer` with the dots of `data`. `pick` takes a column for each output to the layer's."""
     if not isinstance(data, Data) or data.y.shape[1:] != (len(estimate.output_names),):
         raise ValueError(f"data must be a kj.Data with the outputs {estimate.output_names}")
@@ -151,8 +187,8 @@ def _with_data(layer: Layer, estimate: Estimate, data: Data, pick: Callable[[Any
 
 
 def forecast(
-    future: Estimate,
-    past: Estimate | None = None,
+    future: Estimate | Sequence[Estimate],
+    past: Estimate | Sequence[Estimate] | None = None,
     *,
     show: str = "outputs",
     model: Model | None = None,
@@ -163,8 +199,8 @@ def forecast(
     """A forecast with its band, after the estimate and the data that lead up to it.
 
     Args:
-        future: From `forecast`.
-        past: From `filter` or `smooth`.
+        future: From `forecast`. A list gives a grid of small panels.
+        past: From `filter` or `smooth`, likewise.
         show: `"outputs"`, whose bands include measurement noise, or `"states"`.
         model: As in `states`.
         names: Which of them to show.
@@ -173,7 +209,17 @@ def forecast(
     """
     if show not in ("outputs", "states"):
         raise ValueError(f"show must be 'outputs' or 'states', but got {show!r}")
+    if isinstance(future, list | tuple):
+        pasts: Any = [None] * len(future) if past is None else past
+        if not future or not isinstance(pasts, list | tuple) or len(pasts) != len(future):
+            raise ValueError("give at least one forecast, and in past one estimate for each")
+        how: dict[str, Any] = {"show": show, "model": model, "names": names, "level": level}
+        each = len(chosen(names, getattr(one_series(future[0]), f"{show[:-1]}_names")))
+        return grid(
+            _labels(future), each, lambda i, x: forecast(future[i], pasts[i], ax=x, **how), ax
+        )
     parts = [one_series(part) for part in ([future] if past is None else [past, future])]
+    future = parts[-1]
     if future.t[0] < parts[0].t[0]:
         raise ValueError("the forecast starts before the past: the order is forecast(future, past)")
     times, titles = zip(*map(time_axis, parts), strict=True)
@@ -184,7 +230,7 @@ def forecast(
         for part, t in zip(parts, times, strict=True)
     ]
     layers[-1] = layers[-1]._replace(title="forecast", is_forecast=True)
-    if past is not None and show == "states" and past.t[-1] <= future.t[0]:
+    if past is not None and show == "states" and parts[0].t[-1] <= future.t[0]:
         layers[-1] = _joined(*layers)
     known = future.state_names if show == "states" else future.output_names
     return draw(layers, known, names, level, titles[0], ax)

@@ -170,9 +170,9 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
 def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> Outcome:
     """Search from the problem's start, in at most `steps` steps of descent.
 
-    L-BFGS comes first, unless the problem asks for scoring. If the way is long or the end is odd, the
-    other gets a try from the start. A bound can be a local optimum, so one more try begins inside.
-    A hasty search is the same where all that is needless, and elsewhere ends as unfinished.
+    L-BFGS comes first, unless the problem asks for scoring. If the way is long or the end is odd,
+    the other gets a try from the start. A bound can be a local optimum, so one more try begins
+    inside. A hasty search is the same where all that is needless, and elsewhere ends as unfinished.
     """
     xp, start = problem.xp, problem.inside(problem.start)
     size, none = len(start), xp.zeros(len(start), bool)

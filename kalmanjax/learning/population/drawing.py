@@ -34,7 +34,7 @@ def new_subject(model: Model, mixed: Mixed | None, key: PRNGKeyArray) -> Model:
 def replicates(
     models: Sequence[Model], mixed: Mixed | None, series: Sequence[Data], runs: int, key: Any
 ) -> list[Float[np.ndarray, "runs rows m"]]:
-    """For each series, the measurements of so many new subjects with its times, doses and inputs."""
+    """For each series, what so many new subjects would give with its times, doses and inputs."""
     drawn = []
     for i, data in enumerate(padded_alike(series, models)):
         how = {"u": data.u if data.u.size else None, "params": data.params, "doses": data.doses}

@@ -86,8 +86,8 @@ class Mixed(eqx.Module):
             nodes > MOST_NODES or nodes**size > MOST_GRID_POINTS
         ):
             raise ValueError(
-                f"quadrature with nodes={nodes} for {size} effect{'s' * (size > 1)} needs a grid of "
-                f"{nodes**size:,} points for each subject, but takes at most {MOST_NODES} nodes "
+                f"quadrature with nodes={nodes} for {size} effect{'s' * (size > 1)} needs a grid "
+                f"of {nodes**size:,} points for each subject, but takes at most {MOST_NODES} nodes "
                 f'and {MOST_GRID_POINTS:,} points: lower nodes, or use approximation="laplace"'
             )
 

@@ -148,7 +148,7 @@ class DosedFlow(Flow):
         cross: Cross,
         alone: Entries | None = None,
     ) -> tuple[Any, Code]:
-        """From stop to stop until `goal`, and then to the end. `alone` is a steady state's entry."""
+        """From stop to stop until `goal`, then to the end. `alone` is a steady state's entry."""
         start, gap = self.step.start.t, self.step.end.gap
         places = jnp.arange(counts.size).reshape(counts.shape)
 
