@@ -1,0 +1,1 @@
+"""Fits with random effects: their time, their growth with the subjects, and their coverage."""
