@@ -50,6 +50,7 @@ nav:
       - tutorial.md
       - models.md
       - odes.md
+      - doses.md
       - conventions.md
       - data-files.md
       - command-line.md
@@ -63,6 +64,7 @@ nav:
       - constraints-and-unknown-inputs.md
   - Parameters:
       - fitting.md
+      - populations.md
       - uncertainty.md
       - own-loss.md
       - online-parameters.md

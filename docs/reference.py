@@ -24,7 +24,8 @@ def on_page_markdown(markdown, page, **_):
     sections = {title: set() for title in (*SECTIONS.values(), OTHERS)}
     for line in ast.parse(STUB.read_text(encoding="utf-8")).body:
         for name in line.names if isinstance(line, ast.ImportFrom) else ():
-            layer = (line.module or name.name).split(".")[0]
+            module = line.module or name.name
+            layer = "inference" if module == "learning.verbs" else module.split(".")[0]
             sections[SECTIONS.get(layer, OTHERS)].add(name.asname or name.name)
     for title, names in sections.items():
         markdown += f"\n## {title}\n" if names else ""

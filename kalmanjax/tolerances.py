@@ -31,6 +31,7 @@ ROUNDING = _of(16)  # A difference this small carries no information
 SOLVE_ROUNDING = _of(64)  # What a solve or a factorisation leaves
 HALF_DIGITS = _of(eps=0.5)  # Too few digits are left to go on with: as good as equal, or as zero
 NEGLIGIBLE = _of(eps=-1, tiny=1)  # So near underflow that its reciprocal would overflow
+UNDERFLOW = _of(16, eps=0, tiny=1)  # A few of the smallest normal numbers
 ROOT_OF_TINY = _of(eps=0, tiny=0.5)  # Its square would underflow
 
 # What counts as known exactly.
@@ -83,6 +84,7 @@ AT_END = 1e-3  # A jackknife fit has run to the end of its range
 CONVERGED = _by_precision(1e-5, 2e-3)  # The most that a converged fit may leave ungained
 SAME_MAXIMUM = 0.01  # Two starts have reached the same one
 HAND_OVER = 1e-2  # Once L-BFGS gains less than this in a step, scoring is the faster
+NEAR_A_KINK = 0.5  # The most that the gradient may promise at a kink that counts as the maximum
 LEVELS_OFF = _by_precision(1e-3, 5e-3)  # A loss that rises less far out has no finite optimum
 FAINT = _by_precision(1e-2, 0.3)  # In standard errors: an entry this small may have no effect
 LOSS_ROUNDING = _of(8)  # The share of a loss, or of an entry, that may be rounding

@@ -28,6 +28,9 @@ _ENDS = {
     End.ROUGH: "This method's likelihood is random and not known to be smooth, so the maximum is "
     "approximate and has no standard errors: fit.profile and fit.bootstrap give intervals. Repeat "
     "with other keys to see the scatter, or use more samples.",
+    End.KINKED: "The search ended at a kink or a step of the likelihood{gain} were it smooth. "
+    "A random lag makes one wherever it meets a subject's sample. So the estimates are approximate, "
+    "and their standard errors are from the Fisher information: fit.bootstrap checks them.",
     End.INTERRUPTED: "The search was interrupted. These are the best values so far, with no "
     "standard errors.",
 }
@@ -89,7 +92,8 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
             "There are no standard errors for a fit with a network, or with more than "
             f"{MOST_ENTRIES_FOR_HESSIAN} unknowns."
         )
-    if local is not None and end == End.CONVERGED:
+    has_errors = end in (End.CONVERGED, End.KINKED)
+    if local is not None and has_errors:
         notes += _flagged(pure, x, local, flags)
     if local is not None and end != End.UNFINISHED and local.wandered.any():
         flags[free[local.wandered]] = "wandered"
@@ -104,7 +108,7 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     scores = pure.scores(x, float(outcome.loss), len(free) - ridges)
     inflation, rise = scores.pop("inflation", 1.0), scores.pop("rise", None)
     covariance = hidden = None
-    if local is not None and end == End.CONVERGED:
+    if local is not None and has_errors:
         covariance, hidden = _spread(pure, x, local, flags, inflation)
     scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale

@@ -30,6 +30,17 @@ class Curvature(NamedTuple):
     ridges: Numbers  # The projection onto them, with each entry in its own standard errors.
     downhill: Numbers  # A direction of negative curvature, or zeros.
 
+    @staticmethod
+    def of_information(problem: Problem, point: Point, held: Numbers) -> "Curvature":
+        """With the Fisher information in place of the Hessian."""
+        xp, scale = problem.xp, problem.scale(point)
+        root = xp.where(held[None], 0, point.root)
+        values, axes = singular(root * scale[None])
+        axes, counts = xp.where(held[None], 0, axes), (values > tol.DOUBTFUL())[:, None]
+        spread = xp.where(counts, axes / values[:, None], 0) * scale[None]
+        flat = xp.where(counts, 0, axes)
+        return Curvature(root, spread, flat.T @ flat, 0 * scale)
+
     def newton(self, problem: Problem, point: Point, scale: Numbers) -> tuple[Numbers, Numbers]:
         """The best step from `point` within the bounds, and the gain that it promises."""
         xp, bounds = problem.xp, problem.bounds

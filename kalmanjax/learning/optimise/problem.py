@@ -50,7 +50,7 @@ class Problem:
         free: The entries that may move.
         count: The number of measurements.
         is_least_squares: Whether the Fisher information also gives the standard errors.
-        scores_first: Whether it is cheap and accurate enough to steer the search from its start.
+        has_effects: Whether it rests on subjects' modes, which may jump or lie at kinks.
     """
 
     evaluate: Callable[[Numbers, bool], tuple[Numbers, Numbers, Numbers]]
@@ -60,7 +60,7 @@ class Problem:
     count: Numbers
     is_variance: np.ndarray
     is_least_squares: bool
-    scores_first: bool
+    has_effects: bool
 
     @property
     def xp(self) -> Any:

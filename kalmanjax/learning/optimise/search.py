@@ -20,6 +20,8 @@ MOST_STEPS, _MOST_NEWTON_STEPS, _SHORT_WAY, _FEW_ROUNDS = 1000, 12, 15, 4
 _FEW = 0.1
 # How far a saddle is left, in standard errors.
 _OFF_SADDLE = (1, -1, 0.1, -0.1, 0.01, -0.01)
+# The shares of Newton's step that are tried for a kink.
+_TOWARDS_A_KINK = (0.3, 0.03, 0.003)
 
 
 class End(enum.IntEnum):
@@ -31,6 +33,7 @@ class End(enum.IntEnum):
     SADDLE = 3
     ROUGH = 4
     INTERRUPTED = 5
+    KINKED = 6
 
 
 class Local(NamedTuple):
@@ -53,7 +56,7 @@ class Outcome(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """On the host: whether it is the minimum, as nearly as a rough loss can show one."""
-        return self.end in (End.CONVERGED, End.ROUGH)
+        return self.end in (End.CONVERGED, End.ROUGH, End.KINKED)
 
 
 def is_converged(outcome: Outcome, is_own: np.ndarray) -> Numbers:
@@ -63,6 +66,10 @@ def is_converged(outcome: Outcome, is_own: np.ndarray) -> Numbers:
     away, size = outcome.local.wandered, len(is_own)
     are_few = ((away & ~is_own).sum() <= _FEW * size) & (2 * away.sum() < size)
     return (outcome.end == End.CONVERGED.value) & are_few
+
+
+def _is_open(outcome: Outcome) -> Numbers:
+    return (outcome.end != End.CONVERGED) & (outcome.end != End.KINKED)
 
 
 def _polished(
@@ -126,6 +133,30 @@ def _judged(problem: Problem, point: Point, may_move: Numbers) -> tuple[Outcome,
     return Outcome(point.x, point.loss, end, gain, local), places[xp.argmax(gains)]
 
 
+def _is_kinked(problem: Problem, point: Point) -> tuple[Numbers, Numbers]:
+    """Whether the loss rises however short a step downhill is, near its least; and what the
+    gradient promises."""
+    xp, curvature = problem.xp, Curvature.of_information(problem, point, ~problem.free)
+    step, gain = curvature.newton(problem, point, problem.scale(point))
+    is_near = (gain > tol.CONVERGED()) & (gain < tol.NEAR_A_KINK)
+    shares = xp.asarray(_TOWARDS_A_KINK)
+    losses = each_needed(
+        lambda i: problem.at(point.x + shares[i] * step).loss, is_near & (shares > 0), np.inf
+    )
+    return ((losses > point.loss) & (losses < np.inf)).all(), gain
+
+
+def _at_a_kink(problem: Problem, point: Point, gain: Numbers) -> tuple[Outcome, Numbers]:
+    """No Hessian exists here, so the Fisher information gives the covariance."""
+    xp, edges = problem.xp, look_at_edges(problem, point)
+    held = ~problem.free | edges.pinned | edges.inert | edges.wandered
+    curvature = Curvature.of_information(problem, point, held)
+    covariance = curvature.spread.T @ curvature.spread
+    ridges = curvature.ridges + xp.diag(xp.where(edges.inert, 1.0, 0.0))
+    local = Local(problem.scale(point), covariance, ridges, edges.pinned, edges.wandered)
+    return Outcome(point.x, point.loss, xp.asarray(int(End.KINKED)), gain, local), point.x
+
+
 class _Round(NamedTuple):
     x: Numbers
     outcome: Outcome
@@ -153,9 +184,14 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
         most = xp.minimum(steps - taken, 30 + 10 * size)
         point, more = scoring(problem, point, most, tol.CONVERGED() / 100)
         steps, is_worthy = steps - taken - more, goes_on & (point.loss < bar)
-        outcome, x = when(is_worthy, lambda: _judged(problem, point, steps > 0), (last, point.x))
+        found, is_smooth = (last, point.x), is_worthy
+        if problem.has_effects:
+            is_kinked, gain = _is_kinked(problem, point)
+            found = when(is_worthy & is_kinked, lambda: _at_a_kink(problem, point, gain), found)
+            is_smooth &= ~is_kinked
+        outcome, x = when(is_smooth, lambda: _judged(problem, point, steps > 0), found)
         gained = xp.where(count == 0, np.inf, last.loss - outcome.loss)
-        is_open = outcome.end != End.CONVERGED
+        is_open = _is_open(outcome)
         outcome = outcome._replace(
             end=xp.where(is_open & (steps <= 0), End.UNFINISHED, outcome.end)
         )
@@ -170,9 +206,10 @@ def _settled(problem: Problem, state: _Round, by_lbfgs: Numbers, bar: Numbers) -
 def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> Outcome:
     """Search from the problem's start, in at most `steps` steps of descent.
 
-    L-BFGS comes first, unless the problem asks for scoring. If the way is long or the end is odd,
-    the other gets a try from the start. A bound can be a local optimum, so one more try begins
-    inside. A hasty search is the same where all that is needless, and elsewhere ends as unfinished.
+    L-BFGS comes first, or scoring where its information is good and costs nothing. If the way is
+    long or the end is odd, the other gets a try from the start. A bound can be a local optimum, so
+    one more try begins inside. A hasty search is the same where all that is needless, and
+    elsewhere ends as unfinished.
     """
     xp, start = problem.xp, problem.inside(problem.start)
     size, none = len(start), xp.zeros(len(start), bool)
@@ -186,9 +223,9 @@ def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> O
         local = best.local
         assert local is not None
         is_idle = xp.diagonal(local.ridges) > 1 - tol.ON_RIDGE()
-        is_odd = (best.end != End.CONVERGED) | local.wandered.any() | local.ridges.any()
-        # Scoring on a likelihood is slow to finish, however plain the way is.
-        is_odd |= (steps - left > short) & (problem.is_least_squares or not problem.scores_first)
+        is_odd = _is_open(best) | local.wandered.any() | local.ridges.any()
+        # With random effects, scoring is slow to finish however plain the way is.
+        is_odd |= (steps - left > short) & (not problem.has_effects)
         # Entries that have no effect may have one together, as `a b` has. Equal ones would tie.
         nudge = 0.01 * local.scale * (1 + xp.arange(size) / size)
         lift = xp.where(local.pinned, 10 * local.scale, xp.where(is_idle, nudge, 0))
@@ -198,7 +235,8 @@ def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> O
         best = best._replace(end=xp.where(gives_up, End.UNFINISHED, best.end))
         first = _Round(x, nowhere, left, 0 * number, (number == 0) | (needed & ~is_hasty))
         bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
-        found = _settled(problem, first, (number == 1) == problem.scores_first, bar)
+        scores_first = problem.is_least_squares or problem.has_effects
+        found = _settled(problem, first, (number == 1) == scores_first, bar)
         return pick(found.outcome.loss < bar, found.outcome, best), found.steps, number + 1
 
     first = nowhere, xp.asarray(steps), xp.asarray(0)

@@ -9,7 +9,9 @@ FOCE takes for `C` the Fisher information of the innovations, which needs first 
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ from ...linalg import matmul
 from ...linalg.inverse import inverse, whitening
 from ...model import Data, Model
 from ...model.leaves import in_current_precision, with_fields
-from ...runtime import chosen, flat_where_failed, is_traced
+from ...runtime import chosen, depends_on, flat_where_failed, is_traced
 from ..sensitivity import series_terms
 from ..series import padded_alike, stacked_on_host
 from ..unknowns import with_values
@@ -54,6 +56,18 @@ def score_of(model: Model, mixed: Mixed) -> Score:
     return score
 
 
+def _timing_effects(model: Model, mixed: Mixed, data: Data) -> np.ndarray:
+    """Which effects a route's lag, duration or rate reads."""
+    known = model.params | taken(data, 0).params
+
+    def times(*values: Array) -> Any:
+        p = known | dict(zip(mixed.shapes, values, strict=True))
+        return [x.settings(p)._replace(fraction=None) for x in (model.routes or {}).values()]
+
+    are_read = depends_on(times, *[known[name] for name in mixed.shapes])
+    return np.repeat(are_read, [math.prod(shape) for shape in mixed.shapes.values()])
+
+
 def modes_of(model: Model, mixed: Mixed, subjects: Subject) -> Mode:
     """`model` and `mixed` have their shortcuts."""
     model, mixed = in_current_precision((model, mixed))
@@ -63,6 +77,7 @@ def modes_of(model: Model, mixed: Mixed, subjects: Subject) -> Mode:
     else:
         is_gaussian = np.full(width, family is None)
     parts = mixed.typical(model), mixed.between, mixed.approximation, is_gaussian
+    parts = *parts, _timing_effects(model, mixed, subjects.data)
     return modes(score_of(model, mixed), jax.tree.map(jnp.asarray, subjects), *parts)
 
 

@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ... import tolerances as tol
 from ...core.trees import flattened, taken
-from ...linalg import factorise, matmul, safe_sqrt
+from ...linalg import divide, factorise, matmul, safe_sqrt
 from ...linalg.inverse import inverse
 from ...model import Data
 from ...model.leaves import with_fields
@@ -35,7 +35,8 @@ from ..sensitivity import Terms, fisher_rows, innovation_slopes
 Vector, Matrix = Float[Array, " k"], Float[Array, "k k"]
 
 _MOST_STEPS = 200
-_FIRST_REACH = 2.0  # In standard deviations of the effects.
+# In standard deviations of the effects.
+_FIRST_REACH, _TIMING_STARTS = 2.0, (0.0, -2.0, -1.0, 1.0, 2.0)
 # Runs of the filter that are taken at once. Subjects wait for the slowest among them.
 _RUNS_AT_ONCE = {"cpu": 2048}
 _RUNS_ON_AN_ACCELERATOR, _MOST_ROWS_AT_ONCE = 2**16, 2**21
@@ -165,10 +166,30 @@ class _Search(NamedTuple):
         return (self.count == 0) | (is_open & (self.count < _MOST_STEPS))
 
 
-def _climbed(local: Callable[[Vector, Array], Local], mean: Vector, between: Matrix) -> tuple:
-    """The mode and its distance, by Fisher scoring that BFGS corrects."""
+def _highest(
+    local: Callable[[Vector, Array], Local], mean: Vector, between: Matrix, is_timing: np.ndarray
+) -> tuple[Vector, Array]:
+    """The mode and its distance.
+
+    A sample from before a dose arrives is blind to its lag, so each stretch between samples may
+    hold a mode. Effects that time a dose are therefore also started on either side.
+    """
     factor = factorise(between)
-    root, identity = factor.columns * safe_sqrt(factor.weights)[None], jnp.eye(len(mean))
+    root = factor.columns * safe_sqrt(factor.weights)[None]
+    if not is_timing.any():
+        return _climbed(local, mean, root, jnp.zeros_like(mean))[1:]
+    along = jnp.sum(root[is_timing], axis=0)
+    along = divide(along, safe_sqrt(jnp.sum(along**2)))
+    starts = jnp.asarray(_TIMING_STARTS, along.dtype)[:, None] * along[None]
+    heights, *found = lax.map(functools.partial(_climbed, local, mean, root), starts)
+    return tuple(taken(found, jnp.argmax(heights)))
+
+
+def _climbed(
+    local: Callable[[Vector, Array], Local], mean: Vector, root: Matrix, start: Vector
+) -> tuple[Array, Vector, Array]:
+    """A mode's height, place and distance, by Fisher scoring that BFGS corrects."""
+    identity = jnp.eye(len(mean))
 
     def take(now: _Search) -> _Search:
         moved = now.share * now.step
@@ -194,11 +215,12 @@ def _climbed(local: Callable[[Vector, Array], Local], mean: Vector, between: Mat
         return now._replace(share=share, reach=reach, count=now.count + 1)
 
     zero, none = jnp.zeros((), mean.dtype), jnp.zeros_like(mean)
-    first = _Search(none, zero, none, identity, none, zero, zero + _FIRST_REACH, jnp.int32(0))
+    first = _Search(start, zero, none, identity, none, zero, zero + _FIRST_REACH, jnp.int32(0))
     end = lax.while_loop(lambda now: now.goes_on, take, first)
     is_found = jnp.isfinite(end.height) & (end.promise < tol.MODE_GAIN)
     b = jnp.where(is_found, end.b + end.share * end.step, 0)
-    return mean + matmul(root, b), jnp.where(is_found, jnp.sum(b**2), jnp.nan)
+    height, distance = jnp.where(is_found, end.height, -jnp.inf), jnp.sum(b**2)
+    return height, mean + matmul(root, b), jnp.where(is_found, distance, jnp.nan)
 
 
 def _secant(curvature: Matrix, moved: Vector, change: Vector) -> Matrix:
@@ -218,10 +240,12 @@ def modes(
     between: Matrix,
     kind: str,
     is_gaussian: np.ndarray,
+    is_timing: np.ndarray,
 ) -> Mode:
     """Those of the stacked `subjects`, with the curvature of the approximation `kind`.
 
-    `is_gaussian` marks the outputs that have no family.
+    `is_gaussian` marks the outputs that have no family, and `is_timing` the effects that set when
+    a dose arrives or ends.
     """
 
     def plain(subject: Subject, place: Vector) -> Scored:
@@ -249,7 +273,7 @@ def modes(
                 data = with_fields(subject.data, length=subject.data.length * is_needed)
                 return local(shared, subject._replace(data=data), place, None)
 
-            return _climbed(at, mean, between)
+            return _highest(at, mean, between, is_timing)
 
         return in_chunks(of_one, subjects, size, rows)
 

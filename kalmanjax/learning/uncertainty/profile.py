@@ -113,7 +113,9 @@ class _Walk:
         def excess(value: float) -> float:
             return min(self.height(value, start), 10) - 1
 
-        share = tol.PROFILE_END ** (0.25 if self.record.outcome.end == End.ROUGH else 1)
+        share = tol.PROFILE_END ** (
+            0.25 if self.record.outcome.end in (End.ROUGH, End.KINKED) else 1
+        )
         return cast(float, brentq(excess, inner, outer, xtol=share * abs(outer - inner)))
 
 

@@ -1,21 +1,31 @@
 """The state to which a period of dosing leads back."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...linalg import all_finite, value_and_jacobian
+from ...linalg import all_finite, value_and_jacobian, with_derivative_of
 from ...linalg.resolvent import Resolvent
+from ...runtime.tracing import without_derivatives
 from ..status import Code, Status, fails
 
 State = Float[Array, " n"]
 
 _MOST_STEPS = 60
-# Steps that follow one which has settled. Each makes one more order of derivative right.
-_EXTRA_STEPS = 4
+# Once the value is found, each further step makes one more order of derivative right.
+_ORDERS = 4
+
+
+class _Search(NamedTuple):
+    x: State
+    damping: Array
+    jacobian: Float[Array, "n n"]
+    is_settled: Array
+    count: Array
 
 
 def fixed_point(
@@ -34,20 +44,32 @@ def fixed_point(
     """
     least = tol.HALF_DIGITS(x)
 
-    def step(now: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
-        x, damping, settled, count = now
-        end, jacobian = value_and_jacobian(period, x)
-        resolvent = Resolvent.of(jacobian / (1 + damping))
-        change = resolvent.substitute((end - x)[:, None])[:, 0] / (1 + damping)
-        scale = lax.stop_gradient(size(x))
-        is_near = jnp.abs(end - x) <= tol.PERIODIC * rtol * scale
-        is_near &= jnp.abs(change) <= tol.PERIODIC_STEP * scale
-        settled = jnp.where(jnp.all(is_near) & (damping <= least), settled + 1, 0)
-        return x + change, jnp.maximum(damping / 8, least), settled, count + 1
+    def change(jacobian: Array, damping: Any, misfit: State) -> State:
+        return Resolvent.of(jacobian / (1 + damping)).substitute(misfit[:, None])[:, 0] / (
+            1 + damping
+        )
 
-    def goes_on(now: tuple[State, Array, Array, Array]) -> Array:
-        return (now[2] < _EXTRA_STEPS) & (now[3] < _MOST_STEPS) & all_finite(now[0])
+    def step(now: _Search) -> _Search:
+        end, jacobian = value_and_jacobian(period, now.x)
+        moved, scale = change(jacobian, now.damping, end - now.x), size(now.x)
+        is_near = jnp.abs(end - now.x) <= tol.PERIODIC * rtol * scale
+        is_near &= jnp.abs(moved) <= tol.PERIODIC_STEP * scale
+        is_settled, damping = jnp.all(is_near) & (now.damping <= least), now.damping / 16
+        return _Search(
+            now.x + moved, jnp.maximum(damping, least), jacobian, is_settled, now.count + 1
+        )
 
-    damping, zero = jnp.full((), least if is_linear else 1, x.dtype), jnp.int32(0)
-    x, _, settled, _ = lax.while_loop(goes_on, step, (x, damping, zero, zero))
-    return x, fails(settled < _EXTRA_STEPS, Status.DOSES_NOT_STEADY)
+    def search() -> _Search:
+        damping, none = jnp.full((), least if is_linear else 1, x.dtype), jnp.zeros((len(x),) * 2)
+        return lax.while_loop(
+            lambda now: ~now.is_settled & (now.count < _MOST_STEPS) & all_finite(now.x),
+            step,
+            _Search(x, damping, none, jnp.array(False), jnp.int32(0)),
+        )
+
+    def refine(x: State, _: None) -> tuple[State, None]:
+        return x + change(found.jacobian, least, period(x) - x), None
+
+    found = without_derivatives(search)
+    x = lax.scan(refine, with_derivative_of(found.x, x), length=_ORDERS)[0]
+    return x, fails(~found.is_settled, Status.DOSES_NOT_STEADY)

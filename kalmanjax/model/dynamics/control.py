@@ -85,7 +85,8 @@ class Control:
             is_sized = (size > 0) | (self.std > 0)
             row += tol.FADED(size) * jnp.where(is_sized, jnp.minimum(self.reach, size), self.reach)
         spread = std + tol.FADED(size) * jnp.minimum(self.std, size) + tol.ROUNDING(size) * size
-        row, floor = rtol * row + floors.row, rtol * std + floors.size
+        # What a tangent makes of a state that has all but underflowed is itself below the range.
+        row, floor = rtol * row + floors.row + tol.UNDERFLOW(size), rtol * std + floors.size
         noise = (tol.LEEWAY * rtol * spread + floors.std)[:, None] * spread[None]
         return Bundle(
             rtol * size + floor,
