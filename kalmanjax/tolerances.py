@@ -100,5 +100,7 @@ PROFILE_END = 1e-4  # The share of its last step to which a profile's end is fou
 MODE_FOUND = _by_precision(1e-14, 1e-7)  # The squared step, in standard errors, to a subject's mode
 MODE_NEAR = 0.1  # From this one on, the steps tell the curvature better than Fisher's information
 MODE_BLUR = _by_precision(1e-7, 1e-5)  # The share of a subject's log-likelihood that a solver blurs
+PINNED = 1e-3  # The squared slope, per standard deviation, that is left where a mode is at a kink
+OFF_A_KINK = 1e-3  # In standard deviations: such a mode is taken this far to one side
 UNSEEN = _by_precision(1e-10, 1e-5)  # A variance this far below a squared standard error is as zero
 HIDDEN = 1e-4  # A singular value, or a squared share in its direction, that the outputs miss

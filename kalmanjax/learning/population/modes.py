@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ... import tolerances as tol
 from ...core.trees import flattened, taken
-from ...linalg import divide, factorise, matmul, safe_sqrt
+from ...linalg import all_finite, divide, factorise, matmul, safe_sqrt
 from ...linalg.inverse import inverse
 from ...model import Data
 from ...model.leaves import with_fields
@@ -158,7 +158,15 @@ class _Search(NamedTuple):
     @property
     def promise(self) -> Array:
         """The square of the next trial's length, in standard errors."""
-        return self.share**2 * jnp.sum(self.gradient * self.step)
+        return self.share**2 * jnp.sum(self.gradient * self.step, axis=-1)
+
+    @property
+    def next(self) -> Vector:
+        return self.b + self.share * self.step
+
+    @property
+    def is_found(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.height) & (self.promise < tol.MODE_GAIN)
 
     @property
     def goes_on(self) -> Bool[Array, ""]:
@@ -176,32 +184,37 @@ def _highest(
     """
     factor = factorise(between)
     root = factor.columns * safe_sqrt(factor.weights)[None]
-    if not is_timing.any():
-        return _climbed(local, mean, root, jnp.zeros_like(mean))[1:]
-    along = jnp.sum(root[is_timing], axis=0)
-    along = divide(along, safe_sqrt(jnp.sum(along**2)))
-    starts = jnp.asarray(_TIMING_STARTS, along.dtype)[:, None] * along[None]
-    heights, *found = lax.map(functools.partial(_climbed, local, mean, root), starts)
-    return tuple(taken(found, jnp.argmax(heights)))
+    climb = functools.partial(_climbed, local, mean, root)
+    if is_timing.any():
+        along = jnp.sum(root[is_timing], axis=0)
+        along = divide(along, safe_sqrt(jnp.sum(along**2)))
+        ends = lax.map(climb, jnp.asarray(_TIMING_STARTS, along.dtype)[:, None] * along[None])
+        end = taken(ends, jnp.argmax(jnp.where(ends.is_found, ends.height, -jnp.inf)))
+        # At a kink the curvature has two values, and rounding must not choose between them.
+        b = end.next - along * tol.OFF_A_KINK * (jnp.sum(end.gradient**2) > tol.PINNED)
+    else:
+        b = (end := climb(jnp.zeros_like(mean))).next
+    b = jnp.where(end.is_found, b, 0)
+    return mean + matmul(root, b), jnp.where(end.is_found, jnp.sum(b**2), jnp.nan)
 
 
 def _climbed(
     local: Callable[[Vector, Array], Local], mean: Vector, root: Matrix, start: Vector
-) -> tuple[Array, Vector, Array]:
-    """A mode's height, place and distance, by Fisher scoring that BFGS corrects."""
+) -> _Search:
+    """Fisher scoring, which BFGS corrects."""
     identity = jnp.eye(len(mean))
 
     def take(now: _Search) -> _Search:
-        moved = now.share * now.step
-        b = now.b + moved
+        moved, b = now.share * now.step, now.next
         found = local(mean + matmul(root, b), now.goes_on)
         height, gradient = found.total - jnp.sum(b**2) / 2, matmul(root.T, found.gradient) - b
         fisher = identity + matmul(matmul(root.T, found.information), root)
-        is_near = (now.count > 0) & (now.promise < tol.MODE_NEAR) & (now.share == 1)
+        is_near = (now.count > 0) & (now.promise < tol.MODE_NEAR)
         curvature = _secant(
             jnp.where(is_near, now.curvature, fisher), moved, now.gradient - gradient
         )
-        step = matmul(inverse(curvature)[0], gradient)
+        spread = inverse(curvature)[0]
+        step = matmul(spread, gradient)
         # Near the end the height is too coarse to judge a step, but its gradient is not.
         promise, blur = jnp.sum(gradient * step), tol.MODE_BLUR() * (1 + jnp.abs(height))
         is_flatter = (height > now.height - blur) & (promise < jnp.sum(now.gradient * now.step))
@@ -210,17 +223,15 @@ def _climbed(
         length = jnp.max(jnp.abs(moved))
         reach = jnp.where(is_better, jnp.maximum(now.reach, 4 * length), length / 4)
         found = _Search(b, height, gradient, curvature, step, now.share, reach, now.count)
-        now = chosen(is_better, found, now)
+        # A step that fails across a kink still shows which way that runs.
+        wiser = now._replace(curvature=curvature, step=matmul(spread, now.gradient))
+        now = chosen(is_better, found, chosen(is_near & all_finite(wiser), wiser, now))
         share = jnp.minimum(1, reach / jnp.max(jnp.abs(now.step)))
         return now._replace(share=share, reach=reach, count=now.count + 1)
 
     zero, none = jnp.zeros((), mean.dtype), jnp.zeros_like(mean)
     first = _Search(start, zero, none, identity, none, zero, zero + _FIRST_REACH, jnp.int32(0))
-    end = lax.while_loop(lambda now: now.goes_on, take, first)
-    is_found = jnp.isfinite(end.height) & (end.promise < tol.MODE_GAIN)
-    b = jnp.where(is_found, end.b + end.share * end.step, 0)
-    height, distance = jnp.where(is_found, end.height, -jnp.inf), jnp.sum(b**2)
-    return height, mean + matmul(root, b), jnp.where(is_found, distance, jnp.nan)
+    return lax.while_loop(lambda now: now.goes_on, take, first)
 
 
 def _secant(curvature: Matrix, moved: Vector, change: Vector) -> Matrix:
@@ -286,7 +297,7 @@ def modes(
     def implicit(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
         places, distances = climbed(*primals)
         near = functools.partial(local, kind=kind)
-        each, changes = _implicit(near, primals, tangents, places, rows)
+        each, changes = _implicit(near, primals, tangents, places, rows, is_timing.any())
         return Mode(places, distances, each), changes
 
     found.defjvp(implicit, symbolic_zeros=True)
@@ -295,10 +306,15 @@ def modes(
 
 
 def _implicit(
-    local: Callable[..., Local], primals: tuple, tangents: tuple, places: Array, rows: int
+    local: Callable[..., Local],
+    primals: tuple,
+    tangents: tuple,
+    places: Array,
+    rows: int,
+    has_kinks: Any,
 ) -> tuple[Local, Mode]:
     """What holds at the modes, and the change of it all along these tangents."""
-    shared, subjects, _, between = primals
+    shared, subjects, mean, between = primals
     directions = jax.tree.leaves(tangents[:2], lambda x: isinstance(x, SymbolicZero))
     moving = [i for i, x in enumerate(directions) if not isinstance(x, SymbolicZero)]
     size = len(between)
@@ -334,7 +350,9 @@ def _implicit(
         jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in tangents[2:]
     )
 
-    def change(found: Local, slopes: Local, others: Array) -> Mode:
+    def change(found: Local, slopes: Local, others: Array, place: Vector) -> Mode:
+        if has_kinks:
+            found, slopes = _pinned(found, slopes, place, mean, between)
         g, by_place, by_others = found.gradient, *jnp.split(slopes.gradient, [size], axis=1)
         push = d_mean + matmul(d_between, g) + matmul(between, matmul(by_others, others))
         d_place = matmul(inverse(jnp.eye(size) - matmul(between, by_place))[0], push)
@@ -346,4 +364,19 @@ def _implicit(
         return Mode(d_place, d_distance, d_local._replace(information=still[0], slopes=still[1]))
 
     others = jnp.concatenate([jnp.zeros((count, 0), places.dtype), *others], axis=1)
-    return found, jax.vmap(change)(found, slopes, others)
+    return found, jax.vmap(change)(found, slopes, others, places)
+
+
+def _pinned(
+    found: Local, slopes: Local, place: Vector, mean: Vector, between: Matrix
+) -> tuple[Local, Local]:
+    """A mode at a kink stays on it. A stiff spring stands for the force `r` that holds it there."""
+    miss = place - mean - matmul(between, found.gradient)
+    floor = jnp.diag(tol.HALF_DIGITS() * (1 + place**2))
+    force = matmul(inverse(between + floor)[0], miss)
+    size = jnp.sum(force * miss)
+    force = jnp.where(size > tol.PINNED, force, 0)
+    wide = jnp.pad(force, (0, len(slopes.total) - len(force)))
+    spring = jnp.outer(force, wide) / (tol.DIFFERENCE() * jnp.maximum(size, tol.PINNED))
+    slopes = slopes._replace(total=slopes.total + wide, gradient=slopes.gradient - spring)
+    return found._replace(gradient=found.gradient + force), slopes
