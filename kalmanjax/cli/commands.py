@@ -255,7 +255,7 @@ def _estimates(
     if setup.fit is None:
         cohort = Cohort.of(list(map(setup.of, series)), [method] * len(every), every)
     else:
-        cohort = setup.fit._cohort(every, list(series))
+        cohort = setup.fit._roster.cohort(every, list(series))
     alike = every if len(every) == 1 else padded_alike(every, cohort.models)
     for i, ((label, data), padded) in enumerate(zip(series.items(), alike, strict=True)):
         try:

@@ -40,8 +40,15 @@ class FromFirstDose(Wrapper):
     method: Estimator
 
     def run(self, system: System, task: Task) -> Result:
-        length = None if task.length is None else task.length + 1
-        whole = task._replace(rows=with_lead(system, task.rows), length=length)
-        last, records, smoothed = self.method.run(system, whole)
+        method, whole = from_the_prior(system, self, task)
+        last, records, smoothed = method.run(system, whole)
         last = last._replace(failed_at=row_of(last.failed_at))
         return Result(last, without_lead(records), without_lead(smoothed))
+
+
+def from_the_prior(system: System, method: Estimator, task: Task) -> tuple[Estimator, Task]:
+    """A method and a task whose first row is where the prior is, with or without doses."""
+    if not isinstance(method, FromFirstDose):
+        return method, task
+    length = None if task.length is None else task.length + 1
+    return method.method, task._replace(rows=with_lead(system, task.rows), length=length)

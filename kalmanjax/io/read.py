@@ -17,6 +17,7 @@ from . import nonmem, times, values
 from . import table as tables
 from .cells import NumberReader
 from .columns import Columns
+from .records import Records, Subject
 
 MAX_SERIES = 100_000
 
@@ -32,11 +33,6 @@ class DataList(list[Data]):
     def __init__(self, series: Iterable[Data], labels: Iterable[Hashable]) -> None:
         super().__init__(series)
         self.labels = tuple(labels)
-
-    def __getitem__(self, place: Any) -> Any:
-        """A slice keeps its labels."""
-        found = super().__getitem__(place)
-        return DataList(found, self.labels[place]) if isinstance(place, slice) else found
 
     def by_label(self) -> dict[Hashable, Data]:
         """The series as a dict."""
@@ -201,7 +197,7 @@ def read_data(
     numbers, records = NumberReader(table, numbered, decimal, missing), None
     if layout:
         nonmem.refuse_unsupported(found)
-        records = nonmem.Records(numbers, items, state_space(model).names)
+        records = Records(numbers, items, state_space(model).names)
     is_unmeasured = ~records.is_measured if records else nonmem.unmeasured_rows(found, y_columns)
     numbers.table = table.blanked(is_unmeasured, [*y_columns, *flag_columns.values()])
     t, index = None, None if layout else table.own_index
@@ -236,7 +232,7 @@ def read_data(
     which = records.outputs(outputs) if records and is_long and outputs else None
     any_censored, result = sides.any(), []
     for i, rows in enumerate(groups):
-        own = nonmem.Subject(rows, y[rows], sides[rows], None)
+        own = Subject(rows, y[rows], sides[rows], None)
         if records:
             own = records.subject(rows, t, which, u, y, sides)
         result.append(

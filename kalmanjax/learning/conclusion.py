@@ -29,8 +29,9 @@ _ENDS = {
     "approximate and has no standard errors: fit.profile and fit.bootstrap give intervals. Repeat "
     "with other keys to see the scatter, or use more samples.",
     End.KINKED: "The search ended at a kink or a step of the likelihood{gain} were it smooth. "
-    "A random lag makes one wherever it meets a subject's sample. So the estimates are approximate, "
-    "and their standard errors are from the Fisher information: fit.bootstrap checks them.",
+    "A random lag makes one wherever it meets a subject's sample. So the estimates are "
+    "approximate, and their standard errors are from the Fisher information: fit.bootstrap checks "
+    "them.",
     End.INTERRUPTED: "The search was interrupted. These are the best values so far, with no "
     "standard errors.",
 }

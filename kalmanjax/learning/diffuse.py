@@ -17,6 +17,7 @@ from ..core.trees import taken
 from ..filters.gaussian.extended import EKF
 from ..filters.gaussian.filter import GaussianFilter
 from ..inference.arguments import prepared
+from ..inference.lead import from_the_prior
 from ..inference.remembering import remembered
 from ..linalg import Diagonal, add, variances
 from ..model import Data, Model, Step
@@ -31,11 +32,12 @@ class DiffuseStates(NamedTuple):
 @jax.jit
 def _of_one_series(model: Model, data: Data, method: GaussianFilter) -> tuple[Array, Array]:
     system, ready, task = prepared(model, data, method, None)
+    ready, task = from_the_prior(system, ready, task)
     last, _, smoothed = ready.run(system, task._replace(smoothing=True))
     (mean, cov), space = system.prior(), system.space
     is_diffuse = jnp.isinf(variances(cov))
     best = space.plus(mean, jnp.where(is_diffuse, space.minus(smoothed.mean[0], mean), 0))
-    step = Step(taken(task.rows, 0), taken(task.rows, min(1, len(data) - 1)))
+    step = Step(taken(task.rows, 0), taken(task.rows, min(1, len(task.rows.t) - 1)))
     exact = Diagonal(jnp.zeros(space.dim)).factor()
     noise = EKF().linearise(system.free_transition(step), best, exact).noise
     prior = best, add(cov.factor().finite().only(~is_diffuse), noise.only(is_diffuse))

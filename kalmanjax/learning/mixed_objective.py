@@ -19,8 +19,8 @@ from .objective import Objective
 from .optimise.flow import namespace
 from .population.cohort import Effects
 from .population.effects import Mixed
+from .population.local import Local, Subject
 from .population.marginal import marginals, with_shortcuts
-from .population.modes import Local, Subject
 from .sensitivity import Terms, fisher_rows, innovation_slopes, on_host
 from .unknowns import Vector, current_values
 
@@ -43,7 +43,7 @@ class MixedObjective(Objective):
     has_effects: ClassVar[bool] = True
 
     def method(self, z: Float[Array, " size"], series: int = 0) -> Any:
-        return super().method(z, series).method
+        return self._given_at(z, series)[1].method
 
     def between(self, z: Float[Array, " size"]) -> Float[Array, "k k"]:
         """The covariance of the random effects, with the values of `z`."""

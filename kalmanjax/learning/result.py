@@ -16,13 +16,11 @@ from ..inference.estimate import Estimate
 from ..model import Data, Doses, Model
 from ..model.leaves import as_count, check_level, unknown_name
 from .estimates import Estimates, Verdict, reached_the_best
-from .noise import without_process_noise
-from .population.cohort import Cohort, Effects
 from .population.individual import Individual
 from .population.predictions import predictions
 from .printing import Printable, listed, text
+from .roster import Roster
 from .saving import Stored, read_fit, write_fit
-from .series import checked_series, series_labels
 from .summary import tables
 from .uncertainty.bootstrap import Bootstrap, bootstrap
 from .uncertainty.derived import Derived, derive
@@ -72,14 +70,11 @@ class Fit(Printable):
         self.log_likelihood, self.log_prior = verdict.log_likelihood, verdict.log_prior
         self.sum_of_squares, self.loss = verdict.sum_of_squares, verdict.loss
         self.starts = np.array(verdict.starts)
+        self._roster = Roster(found, getattr(afterwards, "series", ()))
 
-    @functools.cached_property
+    @property
     def _pooled(self) -> tuple[Model, Any]:
-        x = self._found.entries.copy()
-        for block, span in self._found.unknowns.spans():
-            x[span][: block.width] = x[span].reshape(-1, block.width).mean(axis=0)
-        model, method = self._found.at(x, 0)
-        return self._found.marked(model), method
+        return self._roster.pooled
 
     @property
     def model(self) -> Model:
@@ -362,7 +357,7 @@ class Fit(Printable):
             raise TypeError("only a fit with random= can tell one subject's parameters")
         if not isinstance(data, Data):
             raise TypeError(f"individual takes one subject's kj.Data, not {type(data).__name__}")
-        return Individual.of(self._cohort([data], [series]))
+        return Individual.of(self._roster.cohort([data], [series]))
 
     def predictions(self, data: Data | Sequence[Data] | None = None) -> "pd.DataFrame":
         """A row for each measurement, by `series`, `t` and `output`, of `data` or else the fit's.
@@ -372,56 +367,8 @@ class Fit(Printable):
         residual from that over its standard deviation. The conditional weighted residuals `CWRES`
         allow for the effects too: under a right model they are independent and standard normal.
         """
-        series, labels = self._given_or_own(data, "the table of predictions")
-        return predictions(self._cohort(series, labels), labels)
-
-    @property
-    def _population(self) -> tuple[Model, Any]:
-        """The model that new series come from, and its random effects if it has any."""
-        model, mixed = self._pooled
-        model = model if self.noise_scale is None else without_process_noise(model)
-        return model, None if self._found.effects is None else mixed
-
-    def _given_or_own(self, data: Any, purpose: str) -> tuple[list[Data], tuple[Any, ...]]:
-        if data is None and isinstance(self._afterwards, Stored):
-            raise ValueError(f"{purpose} needs the data, which a saved fit does not hold: pass it")
-        if data is None:
-            return list(self._required_record(purpose).series), self.series
-        return self._labelled(data)
-
-    def _labelled(self, data: Any) -> tuple[list[Data], tuple[Any, ...]]:
-        """A plain list as long as the fit's own has the same labels."""
-        series = checked_series(data)
-        is_own = not hasattr(data, "labels") and len(series) == len(self.series)
-        return series, self.series if is_own else series_labels(data)
-
-    def _cohort(self, series: Sequence[Data], labels: Sequence[Any]) -> Cohort:
-        """These subjects under the fit. Those that it was made from keep their modes."""
-        found = self._found
-        found.check_has_filter()
-        own = {id(one): i for i, one in enumerate(getattr(self._afterwards, "series", ()))}
-        places, known = [own.get(id(one)) for one in series], None
-        if None not in places and found.effects is not None:
-            known = Effects(*(part[places] for part in found.effects))
-        names = [block.name for block in found.unknowns.blocks if block.copies]
-        return Cohort.of(*self._of_each(labels, places), series, names, known, labels)
-
-    def _populations(self, series: Sequence[Data], labels: Sequence[Any]) -> tuple[Any, Any]:
-        """As `_population`, with a model for each of these series."""
-        return self._of_each(labels, [None] * len(series))[0], self._population[1]
-
-    def _of_each(self, labels: Sequence[Any], places: Sequence[int | None]) -> tuple[Any, Any]:
-        """The models and the methods of some series, each known by its place or else its label."""
-        found, pairs = self._found, [self._pooled] * len(labels)
-        if found.unknowns.is_own().any():
-            each = zip(places, labels, strict=True)
-            pairs = [
-                found.at(found.entries, found.place_of(x) if i is None else i) for i, x in each
-            ]
-        models, methods = zip(*pairs, strict=True)
-        if self.noise_scale is not None:
-            models = list(map(without_process_noise, models))
-        return models, methods
+        series, labels = self._roster.labelled(data, "the table of predictions")
+        return predictions(self._roster.cohort(series, labels), labels)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each number, with its `value`, `stderr` and `note`."""

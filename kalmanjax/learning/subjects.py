@@ -1,6 +1,5 @@
 """The verbs for a list of series, or under a fit. All the series share one compilation."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,15 +24,15 @@ from ..runtime import flat_where_failed, is_traced
 from .population.cohort import Cohort
 from .population.drawing import new_subject
 from .population.effects import Mixed, refuse_without_random
+from .population.local import Subject
 from .population.marginal import marginals, stacked_series, with_shortcuts
-from .population.modes import Subject
 from .result import Fit
 from .series import checked_series, padded_alike
 
 
 def _cohort(source: Any, data: Any, method: Any) -> Cohort:
     if isinstance(source, Fit):
-        cohort = source._cohort(*source._labelled(data))
+        cohort = source._roster.cohort(*source._roster.labelled(data, "a verb"))
         return (
             cohort if method is None else with_fields(cohort, methods=[method] * len(cohort.series))
         )
@@ -160,7 +159,7 @@ def _marginal(model: Model, mixed: Mixed, subjects: Subject) -> Array:
 def simulate(
     source: Any, t: Any, key: Any, random: Any, size: Any, throw: bool, how: dict[str, Any]
 ) -> tuple[Array, Any]:
-    model, mixed = source._population if isinstance(source, Fit) else (source, None)
+    model, mixed = source._roster.population if isinstance(source, Fit) else (source, None)
     check_model(model)
     mixed, key = Mixed.of(model, None, random) if random else mixed, checked_key(key, "simulate")
     for name in (name for name in how["params"] or () if mixed and name in mixed.shapes):
@@ -171,7 +170,7 @@ def simulate(
 
     if size is None:
         return drawn(key)
-    keys = jax.vmap(functools.partial(subkey, key))(jnp.arange(as_count(size, "size")))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(as_count(size, "size")))
     states, data = jax.vmap(drawn)(keys)
     y = data.y if is_traced(data) else np.asarray(data.y)
     if throw and not is_traced(y):

@@ -103,9 +103,9 @@ def _side_by_side(
     """`plot` of each of a list of estimates, or of each subject under a fit."""
     labels = getattr(data, "labels", None)
     if isinstance(source, Fit):
-        data, labels = source._given_or_own(data, "this plot")
+        data, labels = source._roster.labelled(data, "this plot")
         count = shown(len(data), len(chosen(how["names"], getattr(source.model, known))))
-        source = curves(source._cohort(data[:count], labels[:count]))
+        source = curves(source._roster.cohort(data[:count], labels[:count]))
     elif not source or len(source) != len(source if data is None else checked_series(data)):
         raise ValueError("give at least one estimate, and in data one series for each of them")
     each = len(chosen(how["names"], getattr(one_series(source[0]), known)))

@@ -29,7 +29,7 @@ Subjects = Data | Sequence[Data] | None
 def _subjects(fit: Any, data: Subjects) -> tuple[list[Data], tuple[Any, ...]]:
     if not isinstance(fit, Fit):
         raise TypeError(f"expected the result of kj.fit, but got {type(fit).__name__}")
-    return fit._given_or_own(data, "this plot")
+    return fit._roster.labelled(data, "this plot")
 
 
 def curves(cohort: Cohort) -> list[Any]:
@@ -66,7 +66,7 @@ def individuals(
     places = range(len(labels)) if series is None else [labels.index(name) for name in series]
     labels, each = [labels[i] for i in places], len(chosen(names, known))
     every = [every[i] for i in places[: shown(len(places), each)]]
-    cohort = fit._cohort(every, labels[: len(every)])
+    cohort = fit._roster.cohort(every, labels[: len(every)])
     own, typical = curves(cohort), None
     if cohort.mixed is not None:
         unseen = [one.hidden(slice(None)) for one in every]
@@ -166,7 +166,8 @@ def predictive_check(
     (series, labels), known = _subjects(fit, data), fit.model.output_names
     key, runs = checked_key(key, "predictive_check"), as_count(runs, "runs", 2)
     check_level(level)
-    drawn = np.concatenate(replicates(*fit._populations(series, labels), series, runs, key), axis=1)
+    models, mixed = fit._roster.typical(series, labels)[0], fit._roster.population[1]
+    drawn = np.concatenate(replicates(models, mixed, series, runs, key), axis=1)
     t, y = (np.concatenate([getattr(one, name) for one in series]) for name in "ty")
     sides = np.concatenate([0 * one.y if one.censored is None else one.censored for one in series])
     typical = np.ones_like(y)

@@ -294,6 +294,16 @@ def test_series_with_other_doses_or_none_run_as_one_batch():
         np.testing.assert_allclose(each.mean[:, 0], expected, rtol=1e-12)
 
 
+def test_a_fits_scores_and_bootstrap_start_from_the_state_at_the_first_dose():
+    model = body(prior=kj.Gaussian([0.0], np.inf), R=0.01, routes=None)
+    y, doses = bolus(-1, 5)[1:] + 0.1 * np.sin(3 * T[1:]), kj.Doses(-1.0, 4.0)
+    own = kj.fit(model, kj.Data(y, T[1:], doses=doses), free=["k"])
+    with_a_row = kj.fit(model, kj.Data([np.nan, *y], [-1, *T[1:]], doses=doses), free=["k"])
+    assert own.aic == pytest.approx(with_a_row.aic)
+    found = own.bootstrap(100, key=jax.random.key(0))
+    assert found.stderr["k"] == pytest.approx(own.stderr["k"], rel=0.3)
+
+
 def test_a_route_outside_its_range_is_named():
     with pytest.raises(kj.EstimationError, match="INVALID_DOSE at row 0"):
         curve(body(params={"lag": -1.0}), table(0.0, 1.0))

@@ -20,8 +20,9 @@ from ..sensitivity import on_host
 from ..series import stacked_on_host
 from ..unknowns import current_values
 from .effects import Mixed
+from .local import Matrix, Subject, Vector
 from .marginal import modes_of, spread, stacked_series, with_shortcuts
-from .modes import Matrix, Mode, Subject, Vector
+from .modes import Mode
 
 
 class Effects(NamedTuple):

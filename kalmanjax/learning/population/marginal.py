@@ -31,7 +31,8 @@ from ..sensitivity import series_terms
 from ..series import padded_alike, stacked_on_host
 from ..unknowns import with_values
 from .effects import Mixed
-from .modes import Matrix, Mode, Score, Scored, Subject, Vector, in_chunks, modes
+from .local import Matrix, Score, Scored, Subject, Vector
+from .modes import Mode, in_chunks, modes
 
 
 def stacked_series(series: Sequence[Data], model: Model) -> Data:
@@ -50,6 +51,7 @@ def score_of(model: Model, mixed: Mixed) -> Score:
     def score(subject: Subject, place: Vector) -> Scored:
         own, method = with_values(mixed.model_at(model, place), mixed.method, subject.own)
         (total, terms), used = series_terms(own, subject.data, method, None)
+        assert subject.data.length is not None
         is_row = jnp.arange(len(used)) < subject.data.length
         return Scored(total, jax.vmap(chosen)(is_row, terms, jax.tree.map(jnp.zeros_like, terms)))
 

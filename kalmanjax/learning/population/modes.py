@@ -21,57 +21,20 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from ... import tolerances as tol
 from ...core.trees import flattened, taken
-from ...linalg import all_finite, divide, factorise, matmul, safe_sqrt
+from ...linalg import matmul
 from ...linalg.inverse import inverse
-from ...model import Data
 from ...model.leaves import with_fields
-from ...runtime import chosen, fast_path, forward_mode_only, single_kernel
-from ..sensitivity import Terms, fisher_rows, innovation_slopes
+from ...runtime import fast_path, forward_mode_only
+from .climbing import highest
+from .local import Local, Matrix, Score, Scored, Subject, Vector, local_at
 
-Vector, Matrix = Float[Array, " k"], Float[Array, "k k"]
-
-_MOST_STEPS = 200
-# In standard deviations of the effects.
-_FIRST_REACH, _TIMING_STARTS = 2.0, (0.0, -2.0, -1.0, 1.0, 2.0)
 # Runs of the filter that are taken at once. Subjects wait for the slowest among them.
 _RUNS_AT_ONCE = {"cpu": 2048}
 _RUNS_ON_AN_ACCELERATOR, _MOST_ROWS_AT_ONCE = 2**16, 2**21
-
-
-class Subject(NamedTuple):
-    data: Data
-    own: dict[str, PyTree]  # The values that it has for itself.
-
-
-class Scored(NamedTuple):
-    """A subject's log-likelihood and its terms, or their slopes along a last axis."""
-
-    total: Array
-    terms: Terms
-
-
-Score = Callable[[Subject, Vector], Scored]
-
-
-class Local(NamedTuple):
-    """A subject's log-likelihood near one place.
-
-    Attributes:
-        curvature: The stand-in for minus the Hessian that the approximation takes.
-        information: One that is never negative, to steer searches.
-        slopes: Those of `terms`, with the effects along the last axis.
-    """
-
-    total: Array
-    gradient: Vector
-    curvature: Matrix
-    information: Matrix
-    terms: Terms
-    slopes: Terms
 
 
 class Mode(NamedTuple):
@@ -93,155 +56,6 @@ def in_chunks(function: Callable[[Any], Any], stack: PyTree, runs: int, rows: in
     stack = jax.tree.map(jnp.asarray, stack)
     each = jax.checkpoint(lambda own: jax.vmap(function)(taken(stack, own)), prevent_cse=False)
     return taken(flattened(lax.map(each, places)), slice(count))
-
-
-def _gram(rows: Array) -> Matrix:
-    rows = rows.reshape(-1, rows.shape[-1])
-    return matmul(rows.T, rows) if len(rows) else jnp.zeros((rows.shape[1],) * 2, rows.dtype)
-
-
-def _local(
-    score: Callable[[Vector], Scored], place: Vector, kind: str | None, is_gaussian: np.ndarray
-) -> Local:
-    """With the curvature of the approximation `kind`, or with none."""
-    basis = jnp.eye(len(place), dtype=place.dtype)
-
-    def gaussian(terms: Terms) -> Terms:
-        kept = slice(None) if is_gaussian.all() else np.flatnonzero(is_gaussian)
-        return Terms(terms.innovation[:, kept], terms.log_std[:, kept], None)
-
-    def rest(scored: Scored) -> Array:
-        """What the Gaussian innovations leave of the total: counts, and censored values."""
-        own = gaussian(scored.terms)
-        return scored.total + jnp.sum(own.innovation**2 / 2 + own.log_std)
-
-    def along(direction: Vector) -> tuple[Scored, Scored]:
-        return single_kernel(lambda: jax.jvp(score, (place,), (direction,)))
-
-    def hessian(part: Callable[[Scored], Array]) -> Matrix:
-        def bend(first: Vector, second: Vector) -> Array:
-            def slope(at: Vector) -> Array:
-                return jax.jvp(lambda at: part(score(at)), (at,), (first,))[1]
-
-            return single_kernel(lambda: jax.jvp(slope, (place,), (second,))[1])
-
-        rows, columns = np.tril_indices(len(place))
-        low, high = np.sort(np.indices(basis.shape), axis=0)
-        return jax.vmap(bend)(basis[rows], basis[columns])[high * (high + 1) // 2 + low]
-
-    # Unused results must stay, or each use would compile a loop of its own.
-    values, slopes = lax.optimization_barrier(jax.vmap(along, out_axes=(0, -1))(basis))
-    values = taken(values, 0)
-    curvature = information = _gram(fisher_rows(*taken((values.terms, slopes.terms), None)))
-    if kind == "foce":
-        own = gaussian(values.terms), gaussian(slopes.terms)
-        curvature = _gram(innovation_slopes(*own, exact=True)) + 2 * _gram(own[1].log_std)
-        if values.terms.other is not None:
-            curvature -= hessian(rest)
-    elif kind is not None:
-        curvature = -hessian(lambda scored: scored.total)
-    return Local(values.total, slopes.total, curvature, information, values.terms, slopes.terms)
-
-
-class _Search(NamedTuple):
-    """In the standardised effects `b`, with `phi = mu + L b`. It climbs `l - |b|^2 / 2`."""
-
-    b: Vector
-    height: Array
-    gradient: Vector
-    curvature: Matrix
-    step: Vector  # Newton's, which is tried as far as `share`.
-    share: Array
-    reach: Array
-    count: Array
-
-    @property
-    def promise(self) -> Array:
-        """The square of the next trial's length, in standard errors."""
-        return self.share**2 * jnp.sum(self.gradient * self.step, axis=-1)
-
-    @property
-    def next(self) -> Vector:
-        return self.b + self.share * self.step
-
-    @property
-    def is_found(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.height) & (self.promise < tol.MODE_GAIN)
-
-    @property
-    def goes_on(self) -> Bool[Array, ""]:
-        is_open = jnp.isfinite(self.height) & (self.promise > tol.MODE_FOUND())
-        return (self.count == 0) | (is_open & (self.count < _MOST_STEPS))
-
-
-def _highest(
-    local: Callable[[Vector, Array], Local], mean: Vector, between: Matrix, is_timing: np.ndarray
-) -> tuple[Vector, Array]:
-    """The mode and its distance.
-
-    A sample from before a dose arrives is blind to its lag, so each stretch between samples may
-    hold a mode. Effects that time a dose are therefore also started on either side.
-    """
-    factor = factorise(between)
-    root = factor.columns * safe_sqrt(factor.weights)[None]
-    climb = functools.partial(_climbed, local, mean, root)
-    if is_timing.any():
-        along = jnp.sum(root[is_timing], axis=0)
-        along = divide(along, safe_sqrt(jnp.sum(along**2)))
-        ends = lax.map(climb, jnp.asarray(_TIMING_STARTS, along.dtype)[:, None] * along[None])
-        end = taken(ends, jnp.argmax(jnp.where(ends.is_found, ends.height, -jnp.inf)))
-        # At a kink the curvature has two values, and rounding must not choose between them.
-        b = end.next - along * tol.OFF_A_KINK * (jnp.sum(end.gradient**2) > tol.PINNED)
-    else:
-        b = (end := climb(jnp.zeros_like(mean))).next
-    b = jnp.where(end.is_found, b, 0)
-    return mean + matmul(root, b), jnp.where(end.is_found, jnp.sum(b**2), jnp.nan)
-
-
-def _climbed(
-    local: Callable[[Vector, Array], Local], mean: Vector, root: Matrix, start: Vector
-) -> _Search:
-    """Fisher scoring, which BFGS corrects."""
-    identity = jnp.eye(len(mean))
-
-    def take(now: _Search) -> _Search:
-        moved, b = now.share * now.step, now.next
-        found = local(mean + matmul(root, b), now.goes_on)
-        height, gradient = found.total - jnp.sum(b**2) / 2, matmul(root.T, found.gradient) - b
-        fisher = identity + matmul(matmul(root.T, found.information), root)
-        is_near = (now.count > 0) & (now.promise < tol.MODE_NEAR)
-        curvature = _secant(
-            jnp.where(is_near, now.curvature, fisher), moved, now.gradient - gradient
-        )
-        spread = inverse(curvature)[0]
-        step = matmul(spread, gradient)
-        # Near the end the height is too coarse to judge a step, but its gradient is not.
-        promise, blur = jnp.sum(gradient * step), tol.MODE_BLUR() * (1 + jnp.abs(height))
-        is_flatter = (height > now.height - blur) & (promise < jnp.sum(now.gradient * now.step))
-        is_better = (height > now.height + blur) | is_flatter
-        is_better = (is_better & jnp.isfinite(height + promise)) | (now.count == 0)
-        length = jnp.max(jnp.abs(moved))
-        reach = jnp.where(is_better, jnp.maximum(now.reach, 4 * length), length / 4)
-        found = _Search(b, height, gradient, curvature, step, now.share, reach, now.count)
-        # A step that fails across a kink still shows which way that runs.
-        wiser = now._replace(curvature=curvature, step=matmul(spread, now.gradient))
-        now = chosen(is_better, found, chosen(is_near & all_finite(wiser), wiser, now))
-        share = jnp.minimum(1, reach / jnp.max(jnp.abs(now.step)))
-        return now._replace(share=share, reach=reach, count=now.count + 1)
-
-    zero, none = jnp.zeros((), mean.dtype), jnp.zeros_like(mean)
-    first = _Search(start, zero, none, identity, none, zero, zero + _FIRST_REACH, jnp.int32(0))
-    return lax.while_loop(lambda now: now.goes_on, take, first)
-
-
-def _secant(curvature: Matrix, moved: Vector, change: Vector) -> Matrix:
-    """BFGS's update, where the step shows a curvature that is positive."""
-    expected = matmul(curvature, moved)
-    seen, thought = jnp.sum(moved * change), jnp.sum(moved * expected)
-    is_usable = (seen > thought / 100) & (thought > 0)
-    seen, thought = jnp.where(is_usable, jnp.stack([seen, thought]), 1)
-    update = jnp.outer(change, change) / seen - jnp.outer(expected, expected) / thought
-    return curvature + jnp.where(is_usable, update, 0)
 
 
 def modes(
@@ -274,24 +88,27 @@ def modes(
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def local(shared: list[Array], subject: Subject, place: Vector, kind: str | None) -> Local:
-        return _local(functools.partial(opened, shared, subject), place, kind, is_gaussian)
+        return local_at(functools.partial(opened, shared, subject), place, kind, is_gaussian)
 
     @jax.custom_jvp
     def climbed(shared: list[Array], subjects: Subject, mean: Vector, between: Matrix) -> tuple:
         def of_one(subject: Subject) -> tuple[Vector, Array]:
             def at(place: Vector, is_needed: Array) -> Local:
                 # A subject that is done has no rows left, and so costs nothing while others go on.
-                data = with_fields(subject.data, length=subject.data.length * is_needed)
+                length: Any = subject.data.length
+                data = with_fields(subject.data, length=length * is_needed)
                 return local(shared, subject._replace(data=data), place, None)
 
-            return _highest(at, mean, between, is_timing)
+            return highest(at, mean, between, is_timing)
 
         return in_chunks(of_one, subjects, size, rows)
 
     @jax.custom_jvp
     def found(shared: list[Array], subjects: Subject, mean: Vector, between: Matrix) -> Mode:
         places, distances = climbed(shared, subjects, mean, between)
-        each = in_chunks(lambda own: local(shared, *own, kind), (subjects, places), size**2, rows)
+        each = in_chunks(
+            lambda own: local(shared, own[0], own[1], kind), (subjects, places), size**2, rows
+        )
         return Mode(places, distances, each)
 
     def implicit(primals: tuple, tangents: tuple) -> tuple[Mode, Mode]:
@@ -300,8 +117,12 @@ def modes(
         each, changes = _implicit(near, primals, tangents, places, rows, is_timing.any())
         return Mode(places, distances, each), changes
 
+    def of_the_place(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        mode, change = implicit(primals, tangents)
+        return mode[:2], change[:2]
+
     found.defjvp(implicit, symbolic_zeros=True)
-    climbed.defjvp(lambda *both: tuple(x[:2] for x in implicit(*both)), symbolic_zeros=True)
+    climbed.defjvp(of_the_place, symbolic_zeros=True)
     return found(list(closed.consts), subjects, mean, between)
 
 
@@ -347,7 +168,8 @@ def _implicit(
         for i, width in zip(moving, widths, strict=True)
     ]
     d_mean, d_between = (
-        jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x for x in tangents[2:]
+        jnp.zeros_like(like) if isinstance(x, SymbolicZero) else x
+        for x, like in zip(tangents[2:], primals[2:], strict=True)
     )
 
     def change(found: Local, slopes: Local, others: Array, place: Vector) -> Mode:

@@ -7,10 +7,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ...core.trees import taken
-from ...inference import verbs
+from ...filters.gaussian.extended import EKF
+from ...inference.arguments import prepared
+from ...inference.lead import from_the_prior
+from ...inference.remembering import remembered
+from ...inference.shortcuts import without_noise
 from ...inference.simulation import simulate
 from ...model import Data, Gaussian, Model
 from ...model.definition.signature import prior_at, state_space
@@ -20,6 +24,7 @@ from ..batch import Run, search_each
 from ..noise import without_process_noise
 from ..objective import Objective
 from ..printing import Printable, listed, table, text
+from ..sensitivity import on_host
 from ..series import censoring_like
 from ..unknowns import Vector
 from .record import MOST_STEPS, Record
@@ -66,6 +71,14 @@ def _statistics(samples: np.ndarray, level: float) -> np.ndarray:
     return np.vstack([ends, samples.std(axis=0, ddof=1)])
 
 
+@jax.jit
+def _first_state(model: Model, data: Data) -> tuple[Array, Array]:
+    system, method, task = prepared(model, data, EKF(), None)
+    method, task = from_the_prior(system, method, task._replace(smoothing=True))
+    first = taken(method.run(system, task).smoothed, 0)
+    return system.space.constrain(first.mean), first.cov
+
+
 def _started_like_the_data(model: Model, data: Data) -> Model:
     """The model with its first state as the data shows it: a vague prior would start it anywhere.
 
@@ -74,9 +87,9 @@ def _started_like_the_data(model: Model, data: Data) -> Model:
     if callable(model.prior) and not prior_at(model.prior, model.params | data.params).is_diffuse:
         return model
     # The states of coloured noise come last, and have no part in the prior.
-    smoothed, space = verbs.smooth(model, data), state_space(model, model.params | data.params)
-    mean = unpacked(space, np.asarray(smoothed.mean, np.float64)[0, : space.size])
-    cov = np.asarray(smoothed._cov, np.float64)[0, : space.dim, : space.dim]
+    space = state_space(model, model.params | data.params)
+    mean, cov = on_host(remembered(_first_state, without_noise(model, EKF()), data)())
+    mean, cov = unpacked(space, mean[: space.size]), cov[: space.dim, : space.dim]
     if not np.all(np.isfinite(cov)):
         raise ValueError("the data does not determine the first state: give it a finite prior")
     return model.replace(prior=Gaussian(mean, cov))

@@ -97,7 +97,7 @@ class Doses(eqx.Module):
             "_reset": _choices(reset, "reset", count, (False, True)) > 0,
             "_rows_before": np.outer(
                 1 - _choices(before, "before", count, (False, True)),
-                np.int32([AFTER_EVERY_ROW] * 2),
+                np.full(2, AFTER_EVERY_ROW, np.int32),
             ),
         }
         _settle(columns)

@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     damping: Array
     jacobian: Float[Array, "n n"]
     is_settled: Array
-    count: Array
+    steps: Array
 
 
 def fixed_point(
@@ -56,13 +56,13 @@ def fixed_point(
         is_near &= jnp.abs(moved) <= tol.PERIODIC_STEP * scale
         is_settled, damping = jnp.all(is_near) & (now.damping <= least), now.damping / 16
         return _Search(
-            now.x + moved, jnp.maximum(damping, least), jacobian, is_settled, now.count + 1
+            now.x + moved, jnp.maximum(damping, least), jacobian, is_settled, now.steps + 1
         )
 
     def search() -> _Search:
         damping, none = jnp.full((), least if is_linear else 1, x.dtype), jnp.zeros((len(x),) * 2)
         return lax.while_loop(
-            lambda now: ~now.is_settled & (now.count < _MOST_STEPS) & all_finite(now.x),
+            lambda now: ~now.is_settled & (now.steps < _MOST_STEPS) & all_finite(now.x),
             step,
             _Search(x, damping, none, jnp.array(False), jnp.int32(0)),
         )

@@ -62,7 +62,7 @@ class DosedFlow(Flow):
 
     dosing: Dosing = dataclasses.field(kw_only=True)
 
-    def _path(self, x: State) -> tuple[State, Code, Memory | None]:
+    def _path(self, start: State) -> tuple[State, Code, Memory | None]:
         def advance(piece: Flow, carried: tuple, _: Array) -> tuple[tuple, Code]:
             x, status, memory = piece.resumed(carried[1])._path(carried[0])
             # A dose stirs modes that have come to rest.
@@ -74,7 +74,7 @@ class DosedFlow(Flow):
             x, status = stop.then(carried[0])
             return (x, carried[1]), status
 
-        (x, memory), status = self._over_the_gap(x, (x, self.memory), advance, cross)
+        (x, memory), status = self._over_the_gap(start, (start, self.memory), advance, cross)
         return x, status, memory
 
     def _drawn_path(self, x: State, key: PRNGKeyArray) -> tuple[State, Code]:
@@ -215,8 +215,9 @@ class DosedFlow(Flow):
         """The stop of this entry and kind, at the end of `piece`."""
         table, size, row = schedule.table, self.dosing.size, piece.step.end
         starts = schedule.column(which, "start")
-        opens = schedule.column(which, "open") if may_open and "open" in schedule.kinds else None
-        resets = opens is not None and self.dosing.needs("resets")
+        may_open &= "open" in schedule.kinds
+        opens = schedule.column(which, "open") if may_open else jnp.zeros_like(starts)
+        resets = may_open and self.dosing.needs("resets")
 
         def prior(x: State) -> tuple[Array, Covariance, Bool[Array, ""]]:
             mean, cov = self.dosing.prior(row.t, x, row.u, self.params)
@@ -229,7 +230,7 @@ class DosedFlow(Flow):
             if resets:
                 mean, _, is_due = prior(x)
                 x = jnp.where(is_due, jnp.concatenate([mean, x[size:]]), x)
-            if opens is not None and self.dosing.needs("steady"):
+            if may_open and self.dosing.needs("steady"):
                 entry = opens & (table._steady > 0)
                 settle = lambda x=x: self._steady(schedule, entry, piece, x)  # noqa: E731
                 x, status = only_if(jnp.any(entry), settle, (x, status))

@@ -48,7 +48,7 @@ AT = jnp.array([0.5, 0.8, 0.3, 0.6, 1.5, -0.4, 0.7])
 @pytest.mark.parametrize("approximation", ["foce", "laplace", "quadrature"])
 def test_a_linear_model_with_process_noise_is_exact_with_its_gradient(approximation):
     found = jax.jit(jax.value_and_grad(lambda v: marginal(v, approximation=approximation, nodes=3)))
-    # The second has no variance of the slope, where the gradient must still say what one would gain.
+    # The second has no variance of the slope, where the gradient must say what one would gain.
     for at in (AT, AT.at[5:].set(0)):
         value, gradient = found(at)
         np.testing.assert_allclose(value, exact(at), rtol=1e-8)
@@ -169,6 +169,31 @@ def test_censored_values_add_their_own_curvature_to_the_information_of_the_rest(
         curve(), data, random={"k": 0.2}, approximation="quadrature", nodes=61
     )
     np.testing.assert_allclose(found, whole, rtol=1e-5)
+
+
+def lagged(v):
+    ode = kj.ODE(kj.Linear([[-1.0, 0], [1, 0]]))
+    parts = ode, kj.Linear([0.0, 1.0]), 0.0, v[2], kj.Gaussian([0.0, 0.0], 0.0), {"lag": v[0]}
+    return kj.Model(*parts, routes={"x0": kj.Route(lag="lag")})
+
+
+def test_a_mode_that_a_sample_holds_a_lag_at_has_the_right_gradient():
+    # The second sample asks for a lag below 1, and the first, which is negative, for none such.
+    data = kj.Data([-0.6, 0.7], [1.0, 2.0], doses=kj.Doses(0.0, 1.0, "x0"))
+    found = jax.jit(
+        jax.value_and_grad(lambda v: kj.log_likelihood(lagged(v), data, random={"lag": v[1]}))
+    )
+
+    def expected(v):
+        rises = -jnp.expm1(-jnp.array([0.0, 1.0]))
+        height = jnp.sum(jax.scipy.stats.norm.logpdf(data.y[:, 0], rises, v[2] ** 0.5))
+        information = (1 + jnp.exp(-2.0)) / v[2]
+        return height - (1 - v[0]) ** 2 / v[1] / 2 - jnp.log1p(v[1] * information) / 2
+
+    at = jnp.array([0.7, 0.09, 0.04])
+    value, gradient = found(at)
+    np.testing.assert_allclose(value, expected(at), atol=5e-3)
+    np.testing.assert_allclose(gradient, jax.grad(expected)(at), rtol=1e-2)
 
 
 def two_outputs(t, x, u, p):

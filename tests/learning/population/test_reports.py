@@ -156,7 +156,7 @@ def test_new_subjects_have_the_populations_covariance(fit):
 
 
 def test_values_of_each_series_go_with_effects_and_come_last_in_the_summary():
-    fit = kj.fit(MODEL, SUBJECTS[:8], **HOW, per_series=["b"])
+    fit = kj.fit(MODEL, kj.DataList(SUBJECTS[:8], SUBJECTS.labels[:8]), **HOW, per_series=["b"])
     assert fit.converged
     for i, model in enumerate(fit.models):
         # Given a subject's level, its own slope is that of least squares.
@@ -166,6 +166,8 @@ def test_values_of_each_series_go_with_effects_and_come_last_in_the_summary():
         )
     names = [line.split()[0] for line in fit.summary().splitlines()[4:11]]
     assert names == ["a", "R", "var(a)", "b@s0", "b@s1", "b@s2", "and"]
+    with pytest.raises(ValueError, match="must know which these are"):
+        kj.smooth(fit, kj.Data(Y[2]))
     again = fit.individual(kj.Data(Y[2]), series="s2")
     np.testing.assert_allclose(again.effects, fit.effects[2], atol=1e-6)
 

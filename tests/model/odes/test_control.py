@@ -98,3 +98,18 @@ def test_derivatives_at_rest_in_a_stiff_model():
     slope = jax.grad(lambda g: kj.log_likelihood(model.replace(params={"gain": g}), data))(0.0)
     A = np.array([[0, 1, 0, 0], [0, 0, -25, 1], [1e6, 0, -1e6, 0], [0, 0, 0, 0]])
     assert_allclose(slope, expm(3 * A)[0, 3], rtol=1e-4)
+
+
+def absorbed(t, x, u, p):
+    return [-p["ka"] * x[0], p["ka"] * x[0] - 0.1 * x[1]]
+
+
+@pytest.mark.parametrize(("is_double", "ka"), [(False, 3.6), (True, 30.6), (True, 56.0)])
+def test_a_state_that_a_row_finds_near_underflow_does_not_stall_the_next_gap(is_double, ka):
+    t = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 12, 23])
+    with jax.enable_x64(is_double):
+        prior = kj.Gaussian([100.0, 0.0], 0.0)
+        model = kj.Model(kj.ODE(absorbed), kj.Linear([0.0, 1.0]), [0, 0.1], 1.0, prior, {"ka": ka})
+        found = kj.filter(model, kj.Data(np.nan * t, t)).mean[:, 1]
+    expected = 100 * ka / (ka - 0.1) * (np.exp(-0.1 * t) - np.exp(-ka * t))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
