@@ -109,7 +109,7 @@ def test_another_model_is_refused(changes, message):
         (lambda text: text[:-40], "not valid JSON"),
         (lambda text: "[" * 100_000, "not valid JSON"),
         (lambda text: "[1]", "not written by"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3.*upgrade"),
         (lambda text: text.replace('"version": 1', '"version": 1, "version": 1'), "repeated"),
         (lambda text: text.replace('"gain": 1.0', '"gain": 1e999'), "finite"),
         (lambda text: text.replace('"Q": 0.0', '"Q": -1.0'), "negative"),

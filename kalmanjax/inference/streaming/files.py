@@ -25,7 +25,7 @@ NAMES = {
         "state row log_likelihood log_likelihood_error status failed_at",
         "state row log_likelihood rounding status failed_at",
     ),
-    "Row": ("index t gap u y censored anchor",) * 2,
+    "Row": ("index t gap u y censored anchor rank",) * 2,
     "Factor": ("factor variances cross_terms infinite_variances", "columns weights slack diffuse"),
     "GaussianState": ("mean covariance backward solver", "mean cov link solver"),
     "Memory": ("step rate probe",) * 2,

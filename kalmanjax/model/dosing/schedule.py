@@ -16,7 +16,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ... import tolerances as tol
 from ...linalg import divide
-from ..data import Row
 from .doses import BOLUS, CONSTANT, DURATION, RATE, ROUTE_DURATION, ROUTE_RATE, STEADY_SETS, Doses
 from .routes import Dosing, Settings
 
@@ -142,14 +141,13 @@ class Schedule:
     def a_period_earlier(self, entry: Entries) -> Counts:
         return self.at_opening - (self._recurs & entry[:, None])
 
-    def at(self, row: Row) -> Counts:
-        """The counts that a row sees."""
-        table, rank = self.table, row.rank
-        assert rank is not None
-        is_first = jnp.abs(row.t - table.t) < self._every[:, 0] / 2
+    def at(self, t: Array, rank: Array) -> Counts:
+        """The counts that a row of this time and rank sees."""
+        table = self.table
+        is_first = jnp.abs(t - table.t) < self._every[:, 0] / 2
         is_seen = rank >= jnp.where(is_first, table._rows_before[:, 0], table._rows_before[:, 1])
         arrives = is_seen | ((self._own(self.routes.lag) > 0) & (rank >= 0))
-        number = self._number(row.t, self._by_kind(open=is_seen, start=arrives, end=arrives))
+        number = self._number(t, self._by_kind(open=is_seen, start=arrives, end=arrives))
         last = jnp.where(self._recurs, table.repeats[:, None] + 1, self._exists)
         counts = jnp.clip(number, self.at_opening, last).astype(jnp.int32)
         return jnp.where(self._has_opened(counts)[:, None], counts, self.at_opening)

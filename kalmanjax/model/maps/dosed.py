@@ -129,11 +129,13 @@ class DosedFlow(Flow):
                 "which the filter cannot follow: fit that parameter, or track it with kj.Dual"
             )
 
+        rows: Any = self.step.start, self.step.end
+
         def solve() -> tuple[Any, Code]:
             schedule = self._schedule(x)
-            counts = schedule.at(self.step.start), schedule.at(self.step.end)
+            first, last = (schedule.at(row.t, row.rank) for row in rows)
             with forward_mode_only(True):
-                end, status = self._walk(schedule, *counts, carried, advance, cross)
+                end, status = self._walk(schedule, first, last, carried, advance, cross)
             return end, first_failure(fails(~schedule.is_valid, Status.INVALID_DOSE), status)
 
         return differentiable_loops(solve, self.ode.max_steps)
