@@ -338,6 +338,10 @@ class Fit(Printable):
             draws: The number of sets of parameters.
             key: The source of randomness, for a method that samples.
         """
+        if not isinstance(data, Data):
+            raise TypeError(
+                "fit.forecast takes one kj.Data: kj.forecast(fit, ...) takes a list too"
+            )
         self._require_errors("a forecast with the parameters' uncertainty")
         if self.unidentified:
             raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..inference.arguments import check_model
 from ..model import Data, Model
 from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
@@ -32,6 +33,17 @@ def checked_series(data: Any) -> list[Data]:
                     f"{name} has {columns} columns in series {i}, but {expected} in series 0"
                 )
     return list(series)
+
+
+def with_models(model: Any, data: Any) -> tuple[list[Model], list[Data]]:
+    """A model for each series, from one or a list."""
+    series = checked_series(data)
+    models = list(model) if isinstance(model, list | tuple) else [model] * len(series)
+    if len(models) != len(series):
+        raise ValueError(f"there are {len(models)} models, but {len(series)} series")
+    for one in models:
+        check_model(one)
+    return models, series
 
 
 def refuse_traced(arguments: Any, name: str) -> None:

@@ -27,7 +27,7 @@ from .population.effects import Mixed, refuse_without_random
 from .population.local import Subject
 from .population.marginal import marginals, stacked_series, with_shortcuts
 from .result import Fit
-from .series import checked_series, padded_alike
+from .series import checked_series, padded_alike, with_models
 
 
 def _cohort(source: Any, data: Any, method: Any) -> Cohort:
@@ -36,12 +36,7 @@ def _cohort(source: Any, data: Any, method: Any) -> Cohort:
         return (
             cohort if method is None else with_fields(cohort, methods=[method] * len(cohort.series))
         )
-    series = checked_series(data)
-    models = list(source) if isinstance(source, list | tuple) else [source] * len(series)
-    if len(models) != len(series):
-        raise ValueError(f"there are {len(models)} models, but {len(series)} series")
-    for model in models:
-        check_model(model)
+    models, series = with_models(source, data)
     return Cohort.of(models, [method] * len(series), series, labels=getattr(data, "labels", None))
 
 

@@ -21,7 +21,7 @@ from .layers import Layer, dot_size, draw, time_axis
 _POINTS = 300
 _PERCENTILES = (5, 50, 95)
 # A bin with fewer measurements says little of its outer percentiles.
-_USUAL_BIN, _MOST_BINS = 20, 12
+_USUAL_BIN, _FEWEST_IN_A_BIN, _MOST_BINS = 20, 10, 12
 
 Subjects = Data | Sequence[Data] | None
 
@@ -126,6 +126,8 @@ def _bins(x: np.ndarray, bins: Any) -> list[np.ndarray]:
             raise ValueError(f"bins must be a number, or edges in rising order, but got {bins!r}")
         codes = np.where(x == edges[-1], len(edges) - 1, np.digitize(x, edges))
         codes = np.where(codes < len(edges), codes, 0)
+    elif bins is None and len(np.unique(x)) <= min(len(x) / _FEWEST_IN_A_BIN, 2 * _MOST_BINS):
+        codes = 1 + np.unique(x, return_inverse=True)[1]  # The subjects share their times.
     else:
         usual = np.clip(len(x) // _USUAL_BIN, 1, _MOST_BINS)
         count, ordered = usual if bins is None else as_count(bins, "bins"), np.sort(x)

@@ -16,7 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
 from ...inference import verbs
-from ...inference.arguments import check_model, checked_key, checked_method, raise_on_failure
+from ...inference.arguments import checked_key, checked_method, raise_on_failure
 from ...inference.estimate import Estimate
 from ...inference.results import at_rows
 from ...learning.batch import search_each
@@ -24,11 +24,11 @@ from ...learning.fitting import Plan, fit
 from ...learning.posing import objective
 from ...learning.result import Fit
 from ...learning.series import (
-    checked_series,
     padded_alike,
     refuse_traced,
     series_labels,
     stacked_on_host,
+    with_models,
 )
 from ...model import Data, EstimationError, Model
 from ...model.leaves import in_current_precision, with_fields
@@ -153,12 +153,7 @@ def _plan(model: Model, data: Data, like: Plan | None, key: Any, i: int, given: 
 
 
 def models_and_series(model: Any, data: Any, name: str) -> tuple[list[Model], list[Data]]:
-    series = checked_series(data)
-    models = list(model) if isinstance(model, list | tuple) else [model] * len(series)
-    if len(models) != len(series):
-        raise ValueError(f"there are {len(models)} models, but {len(series)} series")
-    for one in models:
-        check_model(one)
+    models, series = with_models(model, data)
     refuse_traced((model, series), name)
     return models, series
 

@@ -152,6 +152,11 @@ class Dosing:
     def needs(self, feature: str) -> bool:
         return feature in self.table._needs
 
+    @property
+    def restarts(self) -> bool:
+        """Whether any entry sets the state, and does not just add to it."""
+        return self.needs("steady") or self.needs("resets")
+
     def through(self, reading: Callable[[Callable], Callable]) -> Self:
         """With `reading` applied to each function."""
         return dataclasses.replace(self, settings=reading(self.settings), prior=reading(self.prior))

@@ -37,8 +37,9 @@ class Schedule:
 
     @functools.cached_property
     def kinds(self) -> list[str]:
-        opens = self.dosing.needs("steady") or self.dosing.needs("resets")
-        return ["open"] * opens + ["start"] + ["end"] * self.dosing.needs("infusions")
+        return (
+            ["open"] * self.dosing.restarts + ["start"] + ["end"] * self.dosing.needs("infusions")
+        )
 
     def column(self, array: Array, kind: str) -> Array:
         return array[:, self.kinds.index(kind)]

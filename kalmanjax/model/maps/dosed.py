@@ -5,6 +5,7 @@ an ordinary `Flow`: exact if that is, and with a length that carries the derivat
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -223,8 +224,6 @@ class DosedFlow(Flow):
 
         def prior(x: State) -> tuple[Array, Covariance, Bool[Array, ""]]:
             mean, cov = self.dosing.prior(row.t, x, row.u, self.params)
-            if cov.diffuse is not None:
-                raise ValueError("a reset goes back to the prior, so that cannot be diffuse")
             return mean, cov, jnp.any(opens & table._reset)
 
         def then(x: State) -> tuple[State, Code]:
@@ -234,7 +233,7 @@ class DosedFlow(Flow):
                 x = jnp.where(is_due, jnp.concatenate([mean, x[size:]]), x)
             if may_open and self.dosing.needs("steady"):
                 entry = opens & (table._steady > 0)
-                settle = lambda x=x: self._steady(schedule, entry, piece, x)  # noqa: E731
+                settle = functools.partial(self._steady, schedule, entry, piece, x)
                 x, status = only_if(jnp.any(entry), settle, (x, status))
             amounts = jnp.where(starts, self._schedule(x).boluses, 0)
             return self._plus(x, schedule.spread(amounts, len(x))), status

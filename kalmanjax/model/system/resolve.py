@@ -120,6 +120,10 @@ def resolve(
     jax.eval_shape(lambda: [route.settings(params) for route in routes.values()])
     if doses is not None:
         dosing = Dosing.of(in_current_precision(doses), routes, dynamics, space, prior)
+        if dosing.restarts and system.prior()[1].diffuse is not None:
+            raise ValueError(
+                "with a reset or a steady dose, the prior cannot be diffuse: give finite variances"
+            )
         system = dataclasses.replace(system, dosing=dosing)
     if model.cross_cov is not None:
         given = model.cross_cov if callable(model.cross_cov) else lambda *_: model.cross_cov

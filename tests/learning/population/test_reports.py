@@ -217,7 +217,7 @@ def test_plots_have_one_legend_and_show_the_numbers(fit):
 
 
 def test_the_predictive_check_bands_the_percentiles(fit):
-    axis = kj.plot.predictive_check(fit, key=KEY, runs=1000, bins=ROWS).axes[0]
+    axis = kj.plot.predictive_check(fit, key=KEY, runs=1000).axes[0]
     for line, percentile in zip(axis.lines[1:], (5, 50, 95), strict=True):
         np.testing.assert_allclose(line.get_ydata(), np.percentile(Y, percentile, axis=0))
     drawn = MEAN + (BETWEEN + WITHIN) ** 0.5 * np.random.default_rng(0).normal(size=(10**5, COUNT))
