@@ -23,6 +23,7 @@ from .fast.programs import (
     Sizes,
     batched,
     bind_batch,
+    lowered,
     merge,
     run_vectorised,
     side_by_side,
@@ -42,7 +43,8 @@ def differentiable_loops(function: Callable[[], PyTree], max_steps: int) -> PyTr
     if forward_mode_only.value:
         return function()
     lifted, operands, structure = lift(function)
-    program, mapped = jax.make_jaxpr(partial(evaluate, lifted))(*operands), ((),) * len(operands)
+    program = lowered(jax.make_jaxpr(partial(evaluate, lifted))(*operands))
+    mapped = ((),) * len(operands)
     settings = {"sizes": (), "mapped": mapped, "steps": max_steps, "is_derivative": False}
     return jax.tree.unflatten(structure, _loops_p.bind(*operands, program=program, **settings))
 
