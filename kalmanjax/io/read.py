@@ -147,6 +147,8 @@ def read_data(
     asked += [name for name in (time, series, *flags.values(), *renamed.values()) if name]
     own_items = {}
     if layout:
+        if time is False:
+            raise ValueError("layout='nonmem' needs the time of each record: leave out time=False.")
         renamed, own_items = nonmem.split_renamed(renamed, (*outputs, *inputs, *params), series)
         time = own_items.pop("TIME", None) if time is None else time
         asked, missing = [*nonmem.ITEMS[:3], *asked, *nonmem.ITEMS[3:]], [".", *missing]
@@ -205,6 +207,7 @@ def read_data(
         t, labels = times.read_times(table, t_columns, groups, numbers, clock)
         index = labels if index is None else index
         if records:
+            t = t.copy()  # The labels keep the file's own times.
             groups = [records.in_order(label, rows, t) for label, rows in labelled.items()]
         else:
             groups = [rows[np.argsort(t[rows], kind="stable")] for rows in groups]
@@ -225,11 +228,9 @@ def read_data(
     ]
     known = [values.read_parameter(numbers, column, groups) for column in p_columns]
     u = np.column_stack([np.zeros((len(y), 0)), *u])
-    if records:
-        sides = records.censored(
-            y, sides, [limits.get(name, np.nan) for name in model.output_names]
-        )
     which = records.outputs(outputs) if records and is_long and outputs else None
+    if records and outputs:
+        sides = records.censored(y, sides, [limits.get(name, np.nan) for name in outputs], which)
     any_censored, result = sides.any(), []
     for i, rows in enumerate(groups):
         own = Subject(rows, y[rows], sides[rows], None)

@@ -137,12 +137,18 @@ class Records:
             )
         return rows[np.argsort(t[rows], kind="stable")]
 
-    def censored(self, y: np.ndarray, sides: np.ndarray, limits: Sequence[float]) -> np.ndarray:
+    def censored(
+        self, y: np.ndarray, sides: np.ndarray, limits: Sequence[float], outputs: np.ndarray | None
+    ) -> np.ndarray:
         """`sides` with those of CENS, whose 1 is below the limit. `y` gets any `limits`."""
         flags = -(self.numbers["CENS"] * self.is_measured).astype(int)[:, None]
+        if outputs is None:
+            problem = "does not say which output it is about. Give each a record, with DV and DVID."
+            self._refuse(flags[:, 0] != 0, "CENS", problem)
+            return sides
         self._refuse(np.any(flags * sides < 0, axis=1), "CENS", "contradicts the value.")
         np.copyto(y, np.array(limits), where=(flags != 0) & (sides == 0) & ~np.isnan(limits))
-        lacks = (flags[:, 0] != 0) & np.isnan(y).all(axis=1)
+        lacks = (flags[:, 0] != 0) & np.isnan(y[np.arange(len(y)), outputs])
         self._refuse(lacks, "CENS", "is censored, but DV holds no limit. Pass censored_limit=.")
         return np.where((flags != 0) & ~np.isnan(y), flags, sides)
 

@@ -113,6 +113,14 @@ def test_censoring_and_unmeasured_samples():
     assert read("ID,TIME,DV,CENS\n1,1,.,1\n", censored_limit=0.25)[0].y.tolist() == [[0.25]]
 
 
+def test_a_limit_of_one_output_does_not_serve_another():
+    text, model = "ID,TIME,DV,DVID,CENS\n1,1,.,2,1\n", model_of(("blood", "urine"))
+    with pytest.raises(ValueError, match="holds no limit"):
+        read(text, model, censored_limit={"blood": 0.5})
+    data = read(text, model, censored_limit={"urine": 0.5})[0]
+    np.testing.assert_array_equal([data.y[0], data.censored[0]], [[NAN, 0.5], [0, -1]])
+
+
 def test_a_covariate_that_changes_on_a_doses_record_acts_from_there():
     model = model_of(inputs=["CRCL"]).replace(dynamics=kj.ODE(kj.Linear(0.0, [0.0, 1.0])))
     text = "ID,TIME,AMT,DV,WT,CRCL\n1,0,1,.,70,2\n1,1,1,.,.,2\n1,3,1,.,.,5\n1,4,.,1,70,.\n"
@@ -162,6 +170,7 @@ def test_what_is_not_supported_is_refused_by_name(items, values, message):
         ("ID,TIME,DV,DVID\n1,0,1,1\n1,0,1,2\n", 1, "'DVID': '2' is none of the model's outputs"),
         ("ID,TIME,DV,CMT\n1,0,1,1\n1,0,1,2\n", 1, "no column DVID"),
         ("ID,TIME,DV,CENS\n1,0,.,1\n", 1, "holds no limit"),
+        ("ID,TIME,blood,urine,CENS\n1,0,1,2,1\n", 2, "which output it is about"),
         (CLEAN + "1,0,10,0\n1,1,0,2\n", 1, "an ID of its own"),
     ],
 )
