@@ -218,7 +218,7 @@ def test_a_long_fit_of_a_large_state_takes_reverse_mode_to_the_same_maximum(monk
         kj.Gaussian(np.zeros(7), 1),
     )
     data = kj.simulate(model, np.arange(80), key=jax.random.key(0))[1]
-    forward, module = kj.fit(model, data), sys.modules[kj.objective.__module__]
+    forward, module = kj.fit(model, data), sys.modules[kj.Objective.__module__]
     monkeypatch.setattr(module, "_WORTH_A_COMPILE", 0)
     assert not kj.objective(model, data)._suits_forward_mode
     assert_allclose(kj.fit(model, data).values["Q"], forward.values["Q"], rtol=1e-4)
