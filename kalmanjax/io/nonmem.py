@@ -104,22 +104,27 @@ def numbered_columns(items: Mapping[str, int]) -> list[int]:
     return [column for item, column in items.items() if item in NUMBERED]
 
 
+def numbers_or_zero(table: Table, column: int) -> np.ndarray:
+    values: Any = pd.to_numeric(table.column(column), errors="coerce")
+    return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
+
+
 def unmeasured_rows(found: Columns, y_columns: Sequence[int]) -> np.ndarray:
     """In a table that is read without `layout=`, the rows that its EVID or MDV marks."""
     table, marked = found.table, np.zeros(len(found.table.cells), bool)
 
-    def numbers(column: int) -> np.ndarray:
-        values: Any = pd.to_numeric(table.column(column), errors="coerce")
-        return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
-
     def spare(item: str) -> list[np.ndarray]:
-        return [numbers(i) for i in words.matches(item, table.names) if i not in found.taken]
+        return [
+            numbers_or_zero(table, i)
+            for i in words.matches(item, table.names)
+            if i not in found.taken
+        ]
 
     for item in ("EVID", "MDV"):
         for values in spare(item):
             marked |= (values != 0) & np.isin(values, CODES[item]).all()
     for amounts in spare("AMT"):
-        is_empty = marked | np.all([numbers(i) == 0 for i in y_columns], axis=0)
+        is_empty = marked | np.all([numbers_or_zero(table, i) == 0 for i in y_columns], axis=0)
         if (amounts > 0).any() and is_empty[amounts > 0].all():
             zeros = "" if marked.any() else " The zeros on their rows count as measurements."
             warnings.warn(

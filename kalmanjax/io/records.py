@@ -13,7 +13,7 @@ from ..model.dosing.doses import MOST_REPEATS
 from ..model.leaves import with_fields
 from . import words
 from .cells import NumberReader
-from .nonmem import CODES, NUMBERED
+from .nonmem import CODES, NUMBERED, numbers_or_zero
 
 _BOTH = "says that the record is measured, but it is no sample. Give each a record of its own."
 
@@ -59,8 +59,7 @@ class Records:
     def _has_value(self, item: str) -> np.ndarray:
         if item not in self.items:
             return np.zeros(len(self.is_dose), bool)
-        numbers: Any = pd.to_numeric(self.table.column(self.items[item]), errors="coerce")
-        return np.nan_to_num(numbers.to_numpy(float, na_value=np.nan)) != 0
+        return numbers_or_zero(self.table, self.items[item]) != 0
 
     def _check_doses(self, amounts: np.ndarray, is_constant: np.ndarray) -> None:
         own, is_dose = self.numbers, self.is_dose

@@ -88,7 +88,7 @@ def _is_nested(inner: Fit, outer: Fit) -> bool:
 
 def _added_at_a_bound(inner: Fit, outer: Fit) -> int:
     """How many of the added entries `inner` holds at their bound. One that it lacks is zero."""
-    given = inner._pooled
+    given = inner._roster.pooled
     values = current_values(*given)
     layout = Unknowns.of(*given, list(values), {})
     held = dict(zip(layout.labels(*given, ()), layout.entries_of(values), strict=True))

@@ -73,18 +73,15 @@ class Fit(Printable):
         self._roster = Roster(found, getattr(afterwards, "series", ()))
 
     @property
-    def _pooled(self) -> tuple[Model, Any]:
-        return self._roster.pooled
-
-    @property
     def model(self) -> Model:
         """The model with the estimates. For a name in `per_series` it holds their mean."""
-        return self._pooled[0]
+        return self._roster.pooled[0]
 
     @property
     def method(self) -> Any:
         """The filter, with its own variances tuned if they were free. None for least squares."""
-        return self._pooled[1] if self._found.effects is None else self._pooled[1].method
+        method = self._roster.pooled[1]
+        return method if self._found.effects is None else method.method
 
     @functools.cached_property
     def models(self) -> list[Model]:
@@ -372,7 +369,7 @@ class Fit(Printable):
         allow for the effects too: under a right model they are independent and standard normal.
         """
         series, labels = self._roster.labelled(data, "the table of predictions")
-        return predictions(self._roster.cohort(series, labels), labels)
+        return predictions(self._roster.cohort(series, labels))
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each number, with its `value`, `stderr` and `note`."""

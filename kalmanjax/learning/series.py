@@ -1,7 +1,7 @@
 """Check one series or many, and give them one shape."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -102,21 +102,3 @@ def stacked_on_host(trees: Sequence[PyTree]) -> PyTree:
         return np.stack([np.asarray(leaf) for leaf in (first, *rest)])
 
     return jax.tree.map(stack, *trees)
-
-
-def censoring_like(data: Data, remedy: str) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
-    """A function that applies the data's detection limits to new measurements."""
-    if data.censored is None:
-        return lambda y: (y, None)
-    limits = np.array([[-np.inf], [np.inf]]).repeat(data.y.shape[-1], axis=1)
-    for side, column in np.ndindex(limits.shape):
-        is_beyond = np.asarray(data.censored)[..., column] == 2 * side - 1
-        seen = np.asarray(data.y)[..., column][is_beyond]
-        seen = np.unique(seen[~np.isnan(seen)])
-        if len(seen) > 1:
-            raise ValueError(
-                f"output {column} is censored at several limits, so that of a new value is not "
-                f"known: {remedy}"
-            )
-        limits[side, column] = seen[0] if len(seen) else limits[side, column]
-    return lambda y: (np.clip(y, *limits), (y > limits[1]).astype(np.int8) - (y < limits[0]))

@@ -81,14 +81,14 @@ def off_bounds(bounds: Bounds, x: Vector) -> Vector:
     return np.where(distance > 0, x, x + inward * (0.01 * room - distance))
 
 
-def _symmetric(triangle: Any, size: int) -> Any:
+def symmetric_from(triangle: Any, size: int) -> Any:
     low, high = np.sort(np.indices((size, size)), axis=0)
     return triangle[high * (high + 1) // 2 + low]
 
 
 def _covariance(packed: Any, size: int, xp: Any) -> Any:
     """A triangle of variances and covariances, from one of variances and partial correlations."""
-    (rows, columns), square = np.indices((size, size)), _symmetric(packed, size)
+    (rows, columns), square = np.indices((size, size)), symmetric_from(packed, size)
     partial = xp.where(rows > columns, square, 0)
     left = xp.cumprod(xp.sqrt(1 - partial**2), axis=1)
     left = xp.concatenate([xp.ones_like(left[:, :1]), left[:, :-1]], axis=1)
@@ -155,7 +155,7 @@ class Block:
     def value(self, entries: Any, like: PyTree) -> PyTree:
         """Undo `entries`."""
         leaves = [
-            _symmetric(entries[place], shape[0]) if is_matrix else entries[place].reshape(shape)
+            symmetric_from(entries[place], shape[0]) if is_matrix else entries[place].reshape(shape)
             for shape, place, is_matrix in self.leaves()
         ]
         return with_float_leaves(like, leaves)
@@ -247,7 +247,7 @@ class Unknowns:
         """The vector, with partial correlations in place of covariances."""
         x = entries.copy()
         for place, size in self.matrices():
-            x[place] = _packed_covariance(_symmetric(entries[place], size))
+            x[place] = _packed_covariance(symmetric_from(entries[place], size))
         return x
 
     def entries(self, x: Any) -> Any:

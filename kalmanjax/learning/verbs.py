@@ -16,8 +16,13 @@ if TYPE_CHECKING:
     from .result import Fit
 
 
+def _is_fit(model: Any) -> bool:
+    # Asking the fit itself would build the model of every subject.
+    return hasattr(type(model), "models")
+
+
 def _is_plain(model: Any, data: Any) -> bool:
-    is_several = isinstance(model, list | tuple) or hasattr(model, "models")
+    is_several = isinstance(model, list | tuple) or _is_fit(model)
     return not (is_several or (isinstance(data, list | tuple) and _holds_series(data)))
 
 
@@ -143,7 +148,7 @@ def simulate(
         The true states, and the data. With `size`, the states are stacked, and the data is a list.
     """
     how: dict[str, Any] = {"u": u, "params": params, "doses": doses}
-    if random is None and size is None and not hasattr(model, "models"):
+    if random is None and size is None and not _is_fit(model):
         return simulation.simulate(model, t, key=key, throw=throw, **how)  # pyright: ignore
     from . import subjects
 

@@ -15,6 +15,7 @@ from ...linalg import matmul
 from ...model import Data
 from ...runtime import single_kernel
 from ..sensitivity import Terms, fisher_rows, innovation_slopes
+from ..unknowns import symmetric_from
 
 Vector = Float[Array, " k"]
 Matrix = Float[Array, "k k"]
@@ -83,8 +84,7 @@ def local_at(
             return single_kernel(lambda: jax.jvp(slope, (place,), (second,))[1])
 
         rows, columns = np.tril_indices(len(place))
-        low, high = np.sort(np.indices(basis.shape), axis=0)
-        return jax.vmap(bend)(basis[rows], basis[columns])[high * (high + 1) // 2 + low]
+        return symmetric_from(jax.vmap(bend)(basis[rows], basis[columns]), len(place))
 
     # Unused results must stay, or each use would compile a loop of its own.
     values, slopes = lax.optimization_barrier(jax.vmap(along, out_axes=(0, -1))(basis))

@@ -8,7 +8,6 @@ FOCE takes for `C` the Fisher information of the innovations, which needs first 
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +20,7 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...core.trees import stacked, taken
+from ...filters.gaussian.points import gauss_hermite
 from ...inference.shortcuts import perhaps_known, without_noise
 from ...linalg import matmul
 from ...linalg.inverse import inverse, whitening
@@ -106,10 +106,8 @@ def marginals(
 @functools.cache
 def _grid(nodes: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite points `x`, and the logs of their weights with `exp(|x|^2 / 2)`."""
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    logs = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
-    places = np.array(list(itertools.product(range(nodes), repeat=size)))
-    return points[places], logs[places].sum(axis=1)
+    points, weights = gauss_hermite(size, nodes)
+    return points, np.log(weights) + np.sum(points**2, axis=1) / 2
 
 
 def _by_quadrature(model: Model, mixed: Mixed, subjects: Subject, found: Mode) -> Array:

@@ -6,7 +6,6 @@ conditional weighted residuals (Hooker, Staatz and Karlsson, 2007) are
     CWRES = (G Omega G^T + S)^(-1/2) (e + G eta)
 """
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 _MOST_FOR_A_SYMMETRIC_ROOT = 1000
 
 
-def predictions(cohort: Cohort, labels: Sequence[Any]) -> "pd.DataFrame":
+def predictions(cohort: Cohort) -> "pd.DataFrame":
     import pandas as pd
 
     parts = []
@@ -35,7 +34,7 @@ def predictions(cohort: Cohort, labels: Sequence[Any]) -> "pd.DataFrame":
         with cohort.about(i):
             parts.append(_columns(cohort, i, data))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    series = pd.Index(list(labels), tupleize_cols=False).repeat([len(x["t"]) for x in parts])
+    series = pd.Index(list(cohort.labels), tupleize_cols=False).repeat([len(x["t"]) for x in parts])
     return pd.DataFrame({"series": series} | columns)
 
 

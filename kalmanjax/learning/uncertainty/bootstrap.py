@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,7 +25,6 @@ from ..noise import without_process_noise
 from ..objective import Objective
 from ..printing import Printable, listed, table, text
 from ..sensitivity import on_host
-from ..series import censoring_like
 from ..unknowns import Vector
 from .record import MOST_STEPS, Record
 
@@ -95,10 +94,28 @@ def _started_like_the_data(model: Model, data: Data) -> Model:
     return model.replace(prior=Gaussian(mean, cov))
 
 
+def _censor(data: Data) -> Callable[[np.ndarray], tuple[np.ndarray, Any]]:
+    """A function that applies the data's detection limits to new measurements."""
+    if data.censored is None:
+        return lambda y: (y, None)
+    limits = np.array([[-np.inf], [np.inf]]).repeat(data.y.shape[-1], axis=1)
+    for side, column in np.ndindex(limits.shape):
+        is_beyond = np.asarray(data.censored)[..., column] == 2 * side - 1
+        seen = np.asarray(data.y)[..., column][is_beyond]
+        seen = np.unique(seen[~np.isnan(seen)])
+        if len(seen) > 1:
+            raise ValueError(
+                f"output {column} is censored at several limits, so that of a new value is not "
+                "known: use fit.profile"
+            )
+        limits[side, column] = seen[0] if len(seen) else limits[side, column]
+    return lambda y: (np.clip(y, *limits), (y > limits[1]).astype(np.int8) - (y < limits[0]))
+
+
 def _copies(record: Record, models: list[Model], keys: PRNGKeyArray) -> list[Objective | None]:
     """The objective of a data set for each key, or None where its simulation fails."""
     pure = record.objective
-    censor = censoring_like(pure.data, "use fit.profile")
+    censor = _censor(pure.data)
     missing = np.isnan(pure.data.y)
     keys = jax.vmap(lambda key: jax.random.split(key, len(models)), out_axes=1)(keys)
     drawn = [_drawn(model, record.one_series(i), keys[i]) for i, model in enumerate(models)]
