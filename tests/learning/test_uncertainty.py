@@ -180,6 +180,16 @@ def test_the_bootstrap_takes_coloured_noise():
     assert fit.bootstrap(3, key=KEY).failed == 0
 
 
+def test_the_bootstrap_reports_a_failure_to_find_the_first_state():
+    # The UKF needs no slope of the root at zero, but the EKF that finds the first state does.
+    model = level(0.0, 1.0).replace(
+        observation=lambda t, x, u, p: x + jnp.sqrt(jnp.abs(x)), prior=kj.Gaussian(0.0, 1.0)
+    )
+    fit = kj.fit(model, points(slope=0.0), kj.UKF(), free=["R"])
+    with pytest.raises(kj.EstimationError, match="row 0"):
+        fit.bootstrap(3, key=KEY)
+
+
 def test_least_squares_forecasts_without_any_noise_in_the_states(squares):
     noisy = straight().replace(
         Q=1.0, cross_cov=0.5, coloured=kj.Coloured(9.0, time=3.0, output="y0")

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ...core.trees import taken
 from ...filters.gaussian.extended import EKF
-from ...inference.arguments import prepared
-from ...inference.lead import from_the_prior
+from ...inference.arguments import prepared, raise_on_failure
+from ...inference.lead import from_the_prior, row_of
 from ...inference.remembering import remembered
 from ...inference.shortcuts import without_noise
 from ...inference.simulation import simulate
@@ -71,11 +71,13 @@ def _statistics(samples: np.ndarray, level: float) -> np.ndarray:
 
 
 @jax.jit
-def _first_state(model: Model, data: Data) -> tuple[Array, Array]:
+def _first_state(model: Model, data: Data) -> tuple[tuple[Array, Array], Array, Array]:
     system, method, task = prepared(model, data, EKF(), None)
     method, task = from_the_prior(system, method, task._replace(smoothing=True))
-    first = taken(method.run(system, task).smoothed, 0)
-    return system.space.constrain(first.mean), first.cov
+    last, _, smoothed = method.run(system, task)
+    first = taken(smoothed, 0)
+    failed_at = row_of(last.failed_at) if len(task.rows.t) > len(data) else last.failed_at
+    return (system.space.constrain(first.mean), first.cov), last.status, failed_at
 
 
 def _started_like_the_data(model: Model, data: Data) -> Model:
@@ -87,7 +89,9 @@ def _started_like_the_data(model: Model, data: Data) -> Model:
         return model
     # The states of coloured noise come last, and have no part in the prior.
     space = state_space(model, model.params | data.params)
-    mean, cov = on_host(remembered(_first_state, without_noise(model, EKF()), data)())
+    first, status, failed_at = remembered(_first_state, without_noise(model, EKF()), data)()
+    raise_on_failure(first, status, failed_at, data.t)
+    mean, cov = on_host(first)
     mean, cov = unpacked(space, mean[: space.size]), cov[: space.dim, : space.dim]
     if not np.all(np.isfinite(cov)):
         raise ValueError("the data does not determine the first state: give it a finite prior")
