@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs bench studies
+.PHONY: demo test test-all lint docs bench gpu studies
 
 demo: $(VENV)/.has-package
 	$(BIN)/kalmanjax demo
@@ -25,6 +25,10 @@ docs: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.speed
+
+gpu: $(VENV)/.has-cuda
+	$(BIN)/python -m pip install --quiet dynamax==1.0.3
+	$(BIN)/python -m benchmarks.gpu
 
 studies: $(VENV)/.has-package
 	$(BIN)/python -m benchmarks.studies

@@ -1,6 +1,7 @@
 """Every method and verb lowers for CUDA. Nothing here runs on a GPU, or needs one."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -117,6 +118,23 @@ def test_a_dosed_population_and_its_gradient_lower():
     subjects, model = [kj.Data(np.ones((3, 2)), doses=doses)] * 2, _linear(2, continuous=True)
     model = model.replace(routes={"x0": kj.Route(lag="a")})
     assert not faults(jax.grad(lambda x: kj.log_likelihood(model, subjects, random={"a": x})), 0.1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="NVIDIA's libdevice is installed on Linux")
+@pytest.mark.parametrize(("verb", "count"), [("filter", 1), ("gradient", 2)])
+def test_a_batch_is_one_kernel_each_way_and_no_loop(verb, count):
+    def one(y):
+        found = VERBS[verb](LINEAR, kj.Data(y), kj.EKF())
+        return found.Q if verb == "gradient" else found.mean
+
+    traced = jax.jit(jax.vmap(one)).trace(np.ones((100, 50, 2)))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count("xla.gpu.ptx") == count and "stablehlo.while" not in text
+
+
+def test_the_ensemble_smoother_has_no_decomposition_that_a_gpu_takes_in_turn():
+    traced = jax.jit(lambda y: VERBS["smooth"](LARGE, kj.Data(y), kj.EnKF(50)).mean)
+    assert not re.search(r"\b(svd|eigh|qr)\[", str(traced.trace(np.ones((5, 2))).jaxpr))
 
 
 def test_the_check_sees_faults():

@@ -88,7 +88,7 @@ def _streamed(model, data, method, key):
     return jax.lax.scan(take, stream, (data.y, data.t, data.u, data.censored))[1]
 
 
-def _outcome(cell, scale):
+def outcome_of(cell, scale):
     """A number to differentiate, and what to judge."""
     model, data = problems.model(cell.dynamics, cell.features, scale), problems.data(cell.features)
     method = METHODS[cell.method]
@@ -133,7 +133,7 @@ def run(cell):
     """Raise unless the cell gives sane numbers, and derivatives that match differences."""
 
     def outcome(scale):
-        return _outcome(cell, scale)
+        return outcome_of(cell, scale)
 
     def forward(scale):
         value, slope, seen = jax.jvp(outcome, (scale,), (1.0,), has_aux=True)

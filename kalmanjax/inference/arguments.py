@@ -1,5 +1,6 @@
 """The checks that every verb makes before it runs, and the error that it raises afterwards."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,6 +33,14 @@ def checked_key(key: Any, needed_by: str) -> PRNGKeyArray:
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
     raise TypeError(f"key must be one key from jax.random.key(seed), but got {key!r}")
+
+
+def batch_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key whose draws under `vmap` do not depend on the batch, as those of an `rbg` key do."""
+    if "rbg" not in str(jax.random.key_impl(key)):
+        return key
+    start = jax.random.key(0, impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), start)
 
 
 def checked_method(method: Any, key: Any) -> tuple[Estimator, PRNGKeyArray | None]:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 
 from .. import tolerances as tol
-from ..runtime.chunks import RUNS, count_threads, is_cpu, local_mesh, power_of_two, sharded
+from ..runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, sharded
 from ..runtime.workers import Workers
 from .objective import Objective, loss_at, on_host
 from .optimise.descent import Chart, lbfgs
@@ -23,7 +23,7 @@ from .searching import first_sizes, problem_of, searched, searched_in_jax, searc
 from .series import stacked_on_host
 from .unknowns import Mask, Vector
 
-# On a CPU compiling the search saves only Python's overhead, which grows with the entries to find.
+# Compiling the search saves only Python's overhead, which grows with the entries to find.
 _FEWEST_RUNS, _FEWEST_ENTRIES = 32, 1000
 # Told the place and the loss of each evaluation on the host.
 Watch = Callable[[Vector, float], None]
@@ -102,7 +102,7 @@ def _batch_size(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> int:
         return 0
     if pure.has_effects:  # Its subjects are a batch already.
         return 0
-    if count < (max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)) if is_cpu(mesh) else 2):
+    if count < max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)):
         return 0
     fair = -(-count // count_threads(mesh) // mesh.size)
     return mesh.size * power_of_two(min(searches_per_call(pure, mesh), 2 * fair - 1))

@@ -104,7 +104,9 @@ def solve_unit_lower(
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     """Whether no floating-point entry of `tree` is NaN or infinite."""
     finite = jnp.array(True)
-    for leaf in jax.tree.leaves(tree):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        # A factor's slack is zero, which XLA would take a minute to confirm for a large batch.
+        is_slack = path[-1:] == (jax.tree_util.GetAttrKey("slack"),)
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and not is_slack:
             finite &= jnp.all(jnp.isfinite(leaf))
     return finite

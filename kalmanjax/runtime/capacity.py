@@ -49,7 +49,7 @@ def check_capacity(size: int, what: str, remedy: str) -> None:
         )
 
 
-def _bytes(tree: PyTree) -> int:
+def bytes_of(tree: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
@@ -57,7 +57,7 @@ def check_batch(verb: Callable[..., PyTree], *arguments: Any) -> None:
     """Refuse a `vmap` around `verb(*arguments)` that would store too much."""
     if (runs := eager_batch_size(arguments)) > 1:
         check_capacity(
-            runs * _bytes(jax.eval_shape(verb, *arguments)),
+            runs * bytes_of(jax.eval_shape(verb, *arguments)),
             f"storing the results of {runs:,} runs",
             "map fewer at a time, use kj.monte_carlo, or reduce each result inside jax.jit",
         )
@@ -68,7 +68,7 @@ def check_results(stored: PyTree, rows: int) -> None:
     if jax.export.is_symbolic_dim(rows):  # `at_any_size` comes back with the number if it is large.
         return
     check_capacity(
-        _bytes(stored),
+        bytes_of(stored),
         f"storing the estimates and covariances of {rows:,} rows",
         "kj.log_likelihood and streaming (kj.start, kj.step) store no path, and an ensemble "
         "method stores no covariance matrix",

@@ -67,29 +67,48 @@ def count_threads(mesh: Mesh) -> int:
     return math.ceil(cores / mesh.size)
 
 
-def default_memory(mesh: Mesh) -> float:
-    """Half of the accelerators' memory, or 256 MB for each core."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in mesh.devices.flat]
-    return sum(limits) / 2 if all(limits) else 256e6 * count_threads(mesh) * mesh.size
+class Budget:
+    """The memory for the calls that `workers` have in progress.
+
+    By default it is half of the accelerators' memory, or 256 MB for each core.
+    """
+
+    def __init__(self, mesh: Mesh, workers: Any, memory: float | None) -> None:
+        self._devices, self._workers, self._memory = mesh.size, workers, memory
+        limits = [(x.memory_stats() or {}).get("bytes_limit", 0) for x in mesh.devices.flat]
+        usual = sum(limits) / 2 if all(limits) else 256e6 * count_threads(mesh) * mesh.size
+        self.for_a_call = (memory or usual) / (workers.count * mesh.size)
+
+    def make_room(self, needed: int) -> None:
+        """For a call that can be no smaller, and needs this on each device: run fewer at once."""
+        if self._memory is not None and needed * self._devices > self._memory:
+            raise ValueError(
+                f"memory is {self._memory:.3g} bytes, but one run on each device needs "
+                f"{needed * self._devices:.3g}: allow more, or use fewer rows"
+            )
+        if needed > self.for_a_call:
+            self._workers.count = max(int(self._workers.count * self.for_a_call / needed), 1)
 
 
 def runs_per_call(program: Any, mesh: Mesh, turns: int = 1) -> int:
     """How many runs one device should take at once, each of so many turns of this jaxpr."""
     most, entries = _CPU_CALL if is_cpu(mesh) else _ACCELERATOR_CALL
-    return int(np.clip(entries / max(turns * _entries(program.jaxpr, {}), 1), 1, most))
+    return int(np.clip(entries / max(turns * workload(program.jaxpr)[1], 1), 1, most))
 
 
-def _entries(jaxpr: Any, known: dict[int, float]) -> float:
-    """Roughly how many numbers a jaxpr computes."""
+def workload(jaxpr: Any, known: dict[int, np.ndarray] | None = None) -> np.ndarray:
+    """Roughly how many operations a jaxpr runs, and how many numbers they compute."""
+    known = {} if known is None else known
     if id(jaxpr) not in known:
-        total = 0.0
+        total = np.zeros(2)
         for equation in jaxpr.eqns:
             name, inner = equation.primitive.name, list(inner_jaxprs(equation))
             if inner:
                 turns = _TURNS_OF_A_WHILE if name == "while" else equation.params.get("length", 1)
-                total += turns * sum(_entries(each, known) for each in inner)
+                runs = math.prod(equation.params["sizes"]) if name == "single_kernel" else 1
+                total += turns * sum(workload(each, known) for each in inner) * np.array([1, runs])
             else:
-                total += sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
+                total += 1, sum(math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars)
         known[id(jaxpr)] = total
     return known[id(jaxpr)]
 

@@ -8,7 +8,7 @@ by LLVM or by XLA. This module is the only way in to it.
 import functools
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -25,7 +25,7 @@ from .fast.safety import may_be_compiled
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_JAX_IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 12))
+_JAX_IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12))
 
 # Part of the key of every `jit` cache, so code is never reused under the other setting.
 _enabled = jax.make_user_context(os.environ.get("KALMANJAX_FAST_PATH") != "0")
@@ -116,6 +116,14 @@ def _as_kernel(program: Program, captured: list[Any], *others: Any) -> list[Any]
     return [next(computed) if i is None else operands[i] for i in sources]
 
 
+def on_the_cpu() -> AbstractContextManager:
+    """Makes the CPU the default device, unless the user has set one or JAX may not use it."""
+    if jax.config.values["jax_default_device"] is None:
+        with suppress(RuntimeError):
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
+
+
 def host_kernel(
     function: Callable[[jax.Array], jax.Array], like: jax.ShapeDtypeStruct
 ) -> Callable[[bytes], np.ndarray | None]:
@@ -132,7 +140,8 @@ def host_kernel(
     compiled = jax.jit(lambda vector: single_kernel(lambda: traced(vector)))
 
     def run(buffer: bytes) -> np.ndarray | None:
-        result = compiled(np.frombuffer(buffer, like.dtype))
+        with on_the_cpu():
+            result = compiled(np.frombuffer(buffer, like.dtype))
         return None if isinstance(result, jax.core.Tracer) else np.asarray(result)
 
     return run

@@ -25,6 +25,7 @@ from . import cache
 from .capacity import limit
 from .fast import native
 from .kernel import fast_path_enabled
+from .placement import placed
 from .tracing import is_traced, noted_warnings, warn
 
 # A version, or for this package the source, settles what the code of these does.
@@ -52,7 +53,7 @@ def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]
                 _loaded.pop(old, None)
         if (function := _loaded.get(key)) is not None:
             return functools.partial(function, *leaves)
-    return functools.partial(jitted, *arguments)
+    return placed(jitted, *arguments)
 
 
 def _is_plain_call(leaves: list) -> bool:

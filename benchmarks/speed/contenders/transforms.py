@@ -1,5 +1,7 @@
 """The same JAX transforms for every library that is written in JAX."""
 
+import functools
+
 import jax
 
 
@@ -10,10 +12,7 @@ def compiled(work, problem, function, data):
         if work.task == "gradient":
             value, slopes = jax.value_and_grad(function, (0, 1, 2))(*values, data)
             return [value, *slopes]
-        if work.runs > 1:
-            return [jax.vmap(lambda one: function(*values, one))(data)]
         return jax.tree.leaves(function(*values, data))
 
-    jitted = jax.jit(outputs)
-    arguments = jax.device_put(((problem.theta, problem.Q, problem.R), data))
-    return lambda: jitted(*arguments)
+    jitted = jax.jit(jax.vmap(outputs, (None, 0)) if work.runs > 1 else outputs)
+    return functools.partial(jitted, *jax.device_put(((problem.theta, problem.Q, problem.R), data)))

@@ -16,7 +16,7 @@ from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
 from ...inference import verbs
-from ...inference.arguments import checked_key, checked_method, raise_on_failure
+from ...inference.arguments import batch_key, checked_key, checked_method, raise_on_failure
 from ...inference.estimate import Estimate
 from ...inference.results import at_rows
 from ...learning.batch import search_each
@@ -32,7 +32,19 @@ from ...learning.series import (
 )
 from ...model import Data, EstimationError, Model
 from ...model.leaves import in_current_precision, with_fields
-from ...runtime.chunks import RUNS, count_threads, local_mesh, power_of_two, runs_per_call, sharded
+from ...runtime.capacity import bytes_of, check_capacity
+from ...runtime.chunks import (
+    RUNS,
+    Budget,
+    as_bytes,
+    bytes_needed,
+    count_threads,
+    local_mesh,
+    power_of_two,
+    runs_per_call,
+    sharded,
+)
+from ...runtime.kernel import on_the_cpu
 from ...runtime.progress import progress_bar
 from ...runtime.tracing import warn
 from ...runtime.workers import Workers
@@ -46,6 +58,7 @@ def filter_each(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
     progress: bool | None = None,
+    memory: float | str | None = None,
 ) -> list[Estimate]:
     """Filter each of a list of series, of any lengths, on every core and local device.
 
@@ -57,8 +70,10 @@ def filter_each(
         throw: Raise `EstimationError` for the first series that fails. Otherwise its `status`
             reports the failure, and the other series are not affected.
         progress: Whether to show a progress bar. By default, only on a terminal.
+        memory: The budget for the chunks in progress, as in `monte_carlo`. The results are kept
+            in the host's memory, beside it.
     """
-    return _estimate_each(verbs.filter, model, data, method, key, throw, progress)
+    return _estimate_each(verbs.filter, model, data, method, key, throw, progress, memory)
 
 
 def smooth_each(
@@ -69,9 +84,10 @@ def smooth_each(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
     progress: bool | None = None,
+    memory: float | str | None = None,
 ) -> list[Estimate]:
     """Smooth each of a list of series. The arguments are those of `filter_each`."""
-    return _estimate_each(verbs.smooth, model, data, method, key, throw, progress)
+    return _estimate_each(verbs.smooth, model, data, method, key, throw, progress, memory)
 
 
 def fit_each(
@@ -161,7 +177,7 @@ def models_and_series(model: Any, data: Any, name: str) -> tuple[list[Model], li
 @functools.partial(jax.jit, static_argnums=0)
 def _estimate(verb: Callable[..., Estimate], shared: tuple, own: tuple) -> Estimate:
     (common, method, key), (model, data, index) = shared, own
-    key = None if key is None else jax.random.fold_in(key, index)
+    key = None if key is None else jax.random.fold_in(batch_key(key), index)
     return verb(common if model is None else model, data, method, key=key, throw=False)
 
 
@@ -179,12 +195,13 @@ def _estimate_each(
     key: Any,
     throw: bool,
     progress: bool | None,
+    memory: Any,
 ) -> list[Estimate]:
     models, series = models_and_series(model, data, f"{verb.__name__}_each")
     method, key = checked_method(method, key)
     common = model if isinstance(model, Model) else None
     labels = series_labels(data)
-    mesh = local_mesh()
+    mesh, memory = local_mesh(), None if memory is None else as_bytes(memory)
     for i, one in enumerate(models if common is None else [common]):
         method.check_values(one)
         if _form(one) != _form(models[0]):
@@ -194,12 +211,17 @@ def _estimate_each(
         for i, one in enumerate(padded_alike(series, models))
     ]
     shared = in_current_precision((common, method, key))
-    most = runs_per_call(_estimate.trace(verb, shared, each[0]).jaxpr, mesh)
+    single = _estimate.trace(verb, shared, each[0])
+    most, stored = runs_per_call(single.jaxpr, mesh), bytes_of(single.out_info)
+    check_capacity(
+        stored * sum(map(len, series)) // len(each[0][1]),
+        f"storing the results of {len(series):,} series",
+        "pass fewer at a time, and keep what you need of each",
+    )
     fair = math.ceil(len(series) / count_threads(mesh) / mesh.size)
-    size = mesh.size * power_of_two(min(most, 2 * fair - 1))
     shared = jax.device_put(shared, NamedSharding(mesh, Split()))
 
-    def chunk(start: int) -> tuple:
+    def chunk(start: int, size: int) -> tuple:
         part = [each[min(i, len(each) - 1)] for i in range(start, start + size)]
         return jax.device_put(stacked_on_host(part), NamedSharding(mesh, Split(RUNS)))
 
@@ -208,8 +230,16 @@ def _estimate_each(
         Workers(count_threads(mesh)) as workers,
         progress_bar(progress, len(each), "series") as show,
     ):
-        compiled = _estimate_chunk.lower(verb, mesh, shared, chunk(0)).compile()
-        chunks = map(chunk, range(0, len(each), size))
+        budget = Budget(mesh, workers, memory)
+        width = power_of_two(min(most, 2 * fair - 1, budget.for_a_call / stored))
+        while True:
+            size = mesh.size * width
+            compiled = _estimate_chunk.lower(verb, mesh, shared, chunk(0, size)).compile()
+            if (needed := bytes_needed(compiled)) <= budget.for_a_call or width == 1:
+                break
+            width = power_of_two(width * budget.for_a_call / needed)
+        budget.make_room(needed)
+        chunks = (chunk(start, size) for start in range(0, len(each), size))
         for batch in workers.in_order(lambda own: jax.device_get(compiled(shared, own)), chunks):
             for place, one in enumerate(series[len(estimates) : len(estimates) + size]):
                 estimate = _cut(batch, place, one)
@@ -233,5 +263,6 @@ def _form(model: Model) -> tuple[Any, list[tuple[int, ...]]]:
 def _cut(batch: Estimate, place: int, data: Data) -> Estimate:
     """One series' estimate, without its padding."""
     estimate = at_rows(jax.tree.map(lambda x: x[place], batch), slice(len(data)))
-    estimate = jax.device_put(jax.tree.map(np.array, estimate))
+    with on_the_cpu():
+        estimate = jax.device_put(jax.tree.map(np.array, estimate))
     return with_fields(estimate, t=data.t, _index=data.index)

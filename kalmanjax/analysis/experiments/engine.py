@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Split
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ...inference.arguments import batch_key
 from ...inference.simulation import _simulate
 from ...model import Data, Model, Status
 from ...model.leaves import with_fields
@@ -40,7 +41,7 @@ class Twin(NamedTuple):
 
 
 def _run_key(key: PRNGKeyArray, run: Int[Array, ""]) -> PRNGKeyArray:
-    return jax.random.fold_in(key, jnp.maximum(run, 0))
+    return jax.random.fold_in(batch_key(key), jnp.maximum(run, 0))
 
 
 @jax.jit
@@ -141,7 +142,7 @@ class Engine:
     def compile(self, workers: Workers, memory: float | None) -> None:
         """Choose how many runs and variants go into a call, within the budget."""
         calls = workers.count * self.mesh.size
-        budget = (memory or chunks.default_memory(self.mesh)) / calls
+        budget = chunks.Budget(self.mesh, workers, memory)
         counts = [1, *(entry.variants.size for entry in self.design.entries)]
         lanes = [chunks.runs_per_call(program, self.mesh) for program in self._programs]
         fair = 2 * math.ceil(self.design.runs / calls) - 1
@@ -150,20 +151,14 @@ class Engine:
         )
         width = power_of_two(min(fair, *fitting))
         blocks = [min(n, max(most // width, 1)) for most, n in zip(lanes, counts, strict=True)][1:]
-        while (needed := self._compile(workers, width, blocks)) > budget:
-            factor = budget / needed
+        while (needed := self._compile(workers, width, blocks)) > budget.for_a_call:
+            factor = budget.for_a_call / needed
             if width > 1:
                 width = power_of_two(width * factor)
             elif max(blocks) > 1:
                 blocks = [max(int(block * factor), 1) for block in blocks]
-            elif memory is None or needed * self.mesh.size <= memory:
-                workers.count = max(int(workers.count * factor), 1)
-                return
             else:
-                raise ValueError(
-                    f"memory is {memory:.3g} bytes, but one run on each device needs "
-                    f"{needed * self.mesh.size:.3g}: allow more, or use fewer rows"
-                )
+                return budget.make_room(needed)
 
     def _compile(self, workers: Workers, width: int, blocks: list[int]) -> int:
         """Returns the bytes that a chunk needs on each device."""

@@ -8,7 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
-from ...linalg import divide, drop_rounding, matmul, safe_sqrt
+from ...linalg import (
+    Factor,
+    divide,
+    drop_rounding,
+    matmul,
+    safe_sqrt,
+    solve_unit_lower,
+    triangularise,
+)
 from ..sampling.members import Members
 from ..sampling.summaries import centred
 
@@ -25,11 +33,25 @@ def looking_back(members: Members, later: Hindsight) -> Members:
     mean, forecast = centred(later.forecast)
     spread = safe_sqrt(jnp.mean(lax.stop_gradient(forecast) ** 2, axis=0))
     scale = divide(jnp.ones_like(spread), drop_rounding(spread, jnp.abs(lax.stop_gradient(mean))))
-    inverse = jnp.linalg.pinv(forecast * scale[None], rtol=tol.HALF_DIGITS(mean))
-    increments, deviations = later.increments * scale[None], centred(members)[1]
+    forecast, increments = forecast * scale[None], later.increments * scale[None]
+    deviations = centred(members)[1]
     if members.shape[1] > len(members):
-        return members + matmul(matmul(increments, inverse), deviations)
-    return members + matmul(increments, matmul(inverse, deviations))
+        return members + _regressed(increments, forecast, deviations)
+    return members + _regressed(deviations.T, forecast.T, increments.T).T
+
+
+def _regressed(
+    targets: Float[Array, "m k"], rows: Float[Array, "n k"], others: Float[Array, "n j"]
+) -> Float[Array, "m j"]:
+    """`B others`, where `B rows` is the least-squares fit to `targets`.
+
+    It is by Gram-Schmidt, since a GPU takes a batch of singular value decompositions in turn.
+    """
+    size, stacked = len(rows), jnp.concatenate([rows, targets])
+    least = tol.HALF_DIGITS(rows) ** 2 * jnp.sum(lax.stop_gradient(rows) ** 2)
+    tolerances = jnp.where(jnp.arange(len(stacked)) < size, least, 0)
+    lower = triangularise(Factor(stacked, jnp.ones_like(stacked[0])), tolerances).columns
+    return matmul(lower[size:, :size], solve_unit_lower(lower[:size, :size], others))
 
 
 def passed_back(

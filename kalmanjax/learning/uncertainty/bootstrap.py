@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ...core.trees import taken
 from ...filters.gaussian.extended import EKF
-from ...inference.arguments import prepared, raise_on_failure
+from ...inference.arguments import batch_key, prepared, raise_on_failure
 from ...inference.lead import from_the_prior, row_of
 from ...inference.remembering import remembered
 from ...inference.shortcuts import without_noise
@@ -147,7 +147,9 @@ def _estimates(record: Record, truth: Vector, runs: int, key: Any) -> Iterator[V
         models = list(map(without_process_noise, models))
     size = int(np.clip(_MOST_DRAWN // pure.data.y.size, 1, _USUAL_RUNS))
     for first in range(0, runs, size):
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(first, first + size))
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(
+            batch_key(key), np.arange(first, first + size)
+        )
         copies = _copies(record, models, keys)[: runs - first]
         searches = [Run(copy, record.outcome.x) for copy in copies if copy is not None]
         yield from [None] * (len(copies) - len(searches))

@@ -36,6 +36,16 @@ def lower_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     return mlir.lower_fun(kernel)(context, *operands)
 
 
+def lower_for_gpu(
+    context: Any, *operands: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any
+) -> Any:
+    working_on()
+    function = partial(run_vectorised, program=program, sizes=sizes, mapped=mapped)
+    if _runs_here_on_one_device(context):
+        function = native.compiled(program, sizes, mapped, "cuda") or function
+    return mlir.lower_fun(function)(context, *operands)
+
+
 def register_routines(is_enabled: Callable[[], bool]) -> None:
     """Gives `linalg`'s routines their machine code, for programs that run the ordinary way."""
 

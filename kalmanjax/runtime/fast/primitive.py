@@ -17,7 +17,7 @@ from jax.interpreters import batching, mlir
 from jax.interpreters.ad import Zero
 
 from . import programs
-from .lowering import lower_for_cpu, lower_ordinarily
+from .lowering import lower_for_cpu, lower_for_gpu, lower_ordinarily
 from .programs import Mapped, Program, Sizes, evaluate, merge, prune, run_vectorised, trace
 
 kernel_p = Primitive("single_kernel")
@@ -244,3 +244,4 @@ def register_rules() -> None:
     ad.primitive_transposes[kernel_p] = _transpose
     mlir.register_lowering(kernel_p, lower_ordinarily)
     mlir.register_lowering(kernel_p, lower_for_cpu, platform="cpu")
+    mlir.register_lowering(kernel_p, lower_for_gpu, platform="cuda")

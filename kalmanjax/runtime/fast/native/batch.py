@@ -13,9 +13,8 @@ import numpy as np
 
 from ..programs import Mapped, Sizes
 from .blocks import ALIGNMENT, Code, Memory
-from .copies import copy
 from .demand import wanted_entries
-from .emit import ALL, FIRST, Emitter
+from .emit import FIRST, Emitter
 from .graph import Function, Term
 from .instructions import INT64, Register
 from .lanes import in_lanes
@@ -66,17 +65,7 @@ def emit(function: Function, levels: int, mapped: Mapped, lanes: int, rows: int 
         outputs = [
             memory(f"%out{i}", x, [True] * levels, run) for i, x in enumerate(function.results)
         ]
-        emitter.destinations = dict(zip(function.results, outputs, strict=True))
-        arguments = [
-            source if node.shape else source.load(code, FIRST)
-            for node, source in zip(function.parameters, inputs, strict=True)
-        ]
-        results = emitter.run(function, {}, arguments)
-        for node, value, output in zip(function.results, results, outputs, strict=True):
-            if isinstance(value, Register):
-                output.store(code, value, FIRST)
-            elif value is not output:
-                copy(code, output, value, node.shape, ALL)
+        emitter.run_between(function, inputs, outputs)
         return []
 
     runs, first = times(*sizes), code.index(0)

@@ -29,8 +29,8 @@ class Code(NamedTuple):
 class Blocks(Assembly):
     """Assembly with jumps."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, has_c_library: bool = True) -> None:
+        super().__init__(has_c_library)
         self._labels, self._block = 0, "body"
 
     def index(self, value: int) -> Register:
@@ -113,6 +113,7 @@ class Memory(NamedTuple):
     # Where in the buffer the array begins, for all lanes or for each.
     start: Register = constant(0, INT64)
     lanes: int = 1  # If more than one, the buffer holds each entry of all the lanes side by side.
+    pitch: int = 1  # If more than one, it holds each entry of so many threads side by side.
 
     @property
     def stored(self) -> np.dtype:
@@ -120,8 +121,8 @@ class Memory(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether one pointer serves all lanes."""
-        return self.start.lanes == 1
+        """Whether one pointer serves all lanes, and the entries follow on from it."""
+        return self.start.lanes == self.pitch == 1
 
     def shifted(self, code: Assembly, offset: Register) -> "Memory":
         offset = code.apply("convert_element_type", offset, dtype=INT64)
@@ -153,7 +154,7 @@ class Memory(NamedTuple):
     def _address(self, code: Assembly, index: Register, offset: int) -> tuple[str, int, bool]:
         """A pointer or one for each lane, the lanes that it serves, and which of the two it is."""
         index, kind = code.apply("convert_element_type", index, dtype=INT64), type_of(self.stored)
-        entry = f"[{self.lanes} x {kind}]"
+        entry = f"[{self.lanes * self.pitch} x {kind}]"
         pointer = f"ptr {self.pointer}"
         steps = [(entry, constant(offset, INT64)), (entry, index), (entry, self.start)]
         if self.lanes > 1 and max(index.lanes, self.start.lanes) > 1:

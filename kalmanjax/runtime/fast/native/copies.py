@@ -110,7 +110,8 @@ def copy(
 ) -> None:
     """All of an array, in the lanes of `only`."""
     size = math.prod(shape)
-    if only.lanes == 1 and target.is_plain and source.is_plain and target.lanes == source.lanes:
+    are_alike = target.is_plain and source.is_plain and target.lanes == source.lanes
+    if only.lanes == 1 and are_alike and caller.has_c_library:
         pointers = [f"ptr {x.pointer_at(caller, caller.index(0))}" for x in (target, source)]
         length = f"i64 {size * source.lanes * source.stored.itemsize}"
         caller.call("memmove", "ptr", *pointers, length)

@@ -111,7 +111,7 @@ def _digamma(x: Array) -> Array:
     value = jnp.log(z) - 0.5 / z - series - steps
     turn = x - jnp.round(x)
     reflected = jnp.where(turn == 0, jnp.nan, value - math.pi / jnp.tan(math.pi * turn))
-    if jax.__version_info__ >= (0, 12):
+    if jax.__version_info__ >= (0, 11):
         reflected = jnp.where(x == 0, -1 / x, reflected)
     return jnp.where(x < 0.5, reflected, value)
 

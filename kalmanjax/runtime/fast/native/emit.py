@@ -20,8 +20,11 @@ FIRST, ALL = constant(0, INDEX), constant(True, BOOL)
 
 
 class Emitter:
+    is_for_cpu = True
+
     def __init__(self, lanes: int, wanted: dict[Node, np.ndarray]) -> None:
-        self.code, self.lanes, self.space, self._wanted = Blocks(), lanes, Space(), wanted
+        self.code, self.lanes = Blocks(self.is_for_cpu), lanes
+        self.space, self._wanted = Space(), wanted
         self.destinations: dict[Node, Memory] = {}
         self._tables: dict[int, Memory] = {}
         # The lanes that have taken every enclosing branch. The others must not keep a loop going.
@@ -42,6 +45,20 @@ class Emitter:
         if like.shape[:1] != (self._rows,):
             return self.code.index(math.prod(like.shape))
         return self.code.apply("mul", self._actual, self.code.index(math.prod(like.shape[1:])))
+
+    def run_between(self, function: Function, inputs: list[Memory], outputs: list[Memory]) -> None:
+        """Run `function` on these buffers, and leave its results in those."""
+        self.destinations = dict(zip(function.results, outputs, strict=True))
+        arguments = [
+            source if node.shape else source.load(self.code, FIRST)
+            for node, source in zip(function.parameters, inputs, strict=True)
+        ]
+        results = self.run(function, {}, arguments)
+        for node, value, output in zip(function.results, results, outputs, strict=True):
+            if isinstance(value, Register):
+                output.store(self.code, value, FIRST)
+            elif value is not output:
+                copy(self.code, output, value, node.shape, ALL)
 
     def run(self, function: Function, outer: dict[Node, Any], arguments: Sequence[Any]) -> list:
         values = {node: outer[node] for node in function.captured}
@@ -134,7 +151,9 @@ class Emitter:
 
     def _looped(self, nodes: list[Node], read: Any) -> Memory:
         node = nodes[-1]
-        result = self._array(node) if self.lanes == 1 else self._scratch(node)
+        result = self.destinations.get(node)
+        if result is None or self.lanes > 1 or not result.is_plain:
+            result = self._scratch(node)
 
         def side_by_side(term: Term) -> Any:
             value = read(term)
@@ -190,7 +209,8 @@ class Emitter:
         code, carried, (body,) = self.code, len(loop.kept), loop.functions
         # The steps of a loop without a carry can fill the lanes, if no batch does.
         lanes = self.lanes
-        width = lanes_for(body, loop.length) if not carried and lanes == 1 else 1
+        is_free = self.is_for_cpu and not carried and lanes == 1
+        width = lanes_for(body, loop.length) if is_free else 1
         slots, length = self._slots(body.parameters[1:], operands), constant(loop.length, INDEX)
         if loop.length == self._rows:
             length = code.apply("convert_element_type", self._actual, dtype=np.dtype(INDEX))

@@ -33,13 +33,15 @@ _MOST_UNROLLED_STEPS, _MOST_UNROLLED_ENTRIES = 32, 300
 _HOLD_A_PROGRAM = (*OPAQUE, "single_kernel")
 
 
-def expanded(program: Program, rows: int | None, is_large_batch: bool = False) -> Function:
+def expanded(
+    program: Program, rows: int | None, is_large_batch: bool = False, platform: str = "cpu"
+) -> Function:
     """The program as a graph. An operation outside all loops may be left to XLA, as `foreign`.
 
     So is any on an array of the length `rows`, which is a series and is never taken apart.
     """
     most = MOST_OPERATIONS * (2 if is_implicit(program) else 1)
-    expander = _Expander(Graph(4 * most, rolling(program, is_large_batch)), rows)
+    expander = _Expander(Graph(4 * most, rolling(program, is_large_batch)), rows, platform)
     operands = [expander.graph.placeholder(storage(x), x.shape) for x in program.in_avals]
     with np.errstate(all="ignore"):
         results = expander.wholes(expander.run(program, operands), program.out_avals)
@@ -51,8 +53,8 @@ def _is_small(like: Any, most: int = LARGEST_ARRAY) -> bool:
 
 
 class _Expander:
-    def __init__(self, graph: Graph, rows: int | None) -> None:
-        self.graph, self._rows, self._branches = graph, rows, 0
+    def __init__(self, graph: Graph, rows: int | None, platform: str) -> None:
+        self.graph, self._rows, self._platform, self._branches = graph, rows, platform, 0
         self._definitions: dict[Hashable, Program | None] = {}
         # An outer loop runs its body again, in which an inner one need not start afresh.
         self._forms: dict[int, list[Form]] = {}
@@ -96,7 +98,8 @@ class _Expander:
             return self.run(inner, operands)
         if name == "platform_index":
             branches = enumerate(params["platforms"])
-            return [np.array(next(i for i, p in branches if p is None or "cpu" in p), np.int32)]
+            ours = (i for i, names in branches if names is None or self._platform in names)
+            return [np.array(next(ours), np.int32)]
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(equation, operands)
         if name == "iota" and made[0].ndim == 1 and not self._fits(made[0]):

@@ -12,7 +12,7 @@ _ARITHMETIC = {
     "sub": ("fsub contract", "sub", "sub"),
     "mul": ("fmul contract", "mul", "mul"),
     "div": ("fdiv", "sdiv", "udiv"),
-    "rem": ("frem", "srem", "urem"),
+    "rem": (None, "srem", "urem"),
     "and": (None, "and", "and"),
     "or": (None, "or", "or"),
     "xor": (None, "xor", "xor"),
@@ -28,8 +28,8 @@ _COMPARISONS = {
 _EXTREMES = {"max": ("maximum", "smax", "umax"), "min": ("minimum", "smin", "umin")}
 _INTRINSICS = ("ceil", "floor", "round", "roundeven", "sqrt")
 C_FUNCTIONS = tuple(
-    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 lgamma log "  # noqa: SIM905
-    "log1p log2 nextafter pow sin sinh tan tanh".split()
+    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 fmod lgamma "  # noqa: SIM905
+    "log log1p log2 nextafter pow sin sinh tan tanh".split()
 )
 _CONVERSIONS = ("bitcast_convert_type", "convert_element_type")
 _OWN_RULE = (*_CONVERSIONS, "abs", "is_finite", "neg", "not", "select_n")
@@ -81,7 +81,8 @@ def _kind(x: Register) -> int:
 class Assembly:
     """The text of one function's body, and of what it needs declared."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_c_library: bool = True) -> None:
+        self.has_c_library = has_c_library  # A GPU has only its mathematical functions.
         self.lines: list[str] = []
         self.declarations: dict[str, None] = {}
 
@@ -139,6 +140,8 @@ class Assembly:
             )
         if name in _OWN_RULE:
             return getattr(self, f"_{name}")(*operands, dtype=dtype)
+        if name == "rem" and x.dtype.kind == "f":  # A GPU's `frem` is not exact.
+            name = "fmod"
         if name in C_FUNCTIONS:
             return self._in_each_lane(name if x.dtype.itemsize == 8 else f"{name}f", operands)
         if name not in _ARITHMETIC:

@@ -109,7 +109,7 @@ body:
 
 IS_POSSIBLE = os.name == "posix" and sys.maxsize > 2**32
 
-_lock = threading.RLock()
+lock = threading.RLock()
 # A loop that carries thousands of entries has few operations, but stalls LLVM.
 _MOST_LINES = 300_000
 # Compiled programs may call a handler at any time, so its code is never freed.
@@ -123,7 +123,7 @@ def _target() -> Any:
     llvm.initialize_native_asmprinter()
     # LLVM would end the process for a function that it cannot find.
     library = ctypes.CDLL(None)
-    for name in (*C_FUNCTIONS, "fmod", "round"):
+    for name in (*C_FUNCTIONS, "round"):
         if not (hasattr(library, name) and hasattr(library, f"{name}f")):
             raise Unsuitable(f"the C library has no {name}")
     if not hasattr(library, "pthread_create"):
@@ -150,7 +150,7 @@ def handler(code: Code, inputs: int, outputs: int) -> str:
 
 def load_handler(name: str, compiled: bytes) -> str:
     """Make a compiled handler known to XLA."""
-    with _lock:
+    with lock:
         if name not in _engines:
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(_address(name, compiled)))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
@@ -173,16 +173,20 @@ def plain_function(code: Code, result: jax.ShapeDtypeStruct) -> Callable[[bytes]
     return call
 
 
-def _compiled(template: str, code: Code, buffers: str = "") -> tuple[str, bytes]:
-    """The name of the function, and its object file."""
+def check_length(code: Code) -> None:
     if code.body.count("\n") > _MOST_LINES:
         raise Unsuitable("too much code")
+
+
+def _compiled(template: str, code: Code, buffers: str = "") -> tuple[str, bytes]:
+    """The name of the function, and its object file."""
+    check_length(code)
     parts = {"buffers": buffers, "body": code.body, "declarations": code.declarations}
     # Named by its text, so that a program from JAX's persistent cache finds the same code.
     name = (
         "kalmanjax_" + hashlib.sha256(template.format(name="", **parts).encode()).hexdigest()[:32]
     )
-    with _lock:
+    with lock:
         if name not in objects:
             key = name, processor()
             if (compiled := cache.read(key)) is None:
@@ -192,7 +196,7 @@ def _compiled(template: str, code: Code, buffers: str = "") -> tuple[str, bytes]
 
 
 def _address(name: str, compiled: bytes) -> int:
-    with _lock:
+    with lock:
         if name not in _engines:
             engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
             engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))

@@ -21,6 +21,7 @@ from .expand import expanded
 from .graph import KEY, Function, Node, Term
 from .lanes import LANES, lanes_for
 from .likeness import free_rows, likeness, main_length
+from .threads import on_threads
 
 # With more working memory for all the lanes, runs go one after another.
 _MOST_BYTES_FOR_LANES = 2**28
@@ -82,8 +83,14 @@ class _Compiled(NamedTuple):
 _known: dict[Hashable, _Compiled | None] = {}
 
 
-def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., list[Any]] | None:
-    """A function that runs the batch in machine code, or None if the program does not suit."""
+def compiled(
+    program: Program, sizes: Sizes, mapped: Mapped, platform: str = "cpu"
+) -> Callable[..., list[Any]] | None:
+    """A function that runs the batch in machine code, or None if the program does not suit.
+
+    Args:
+        platform: "cpu" or "cuda".
+    """
     if not link.IS_POSSIBLE or 0 in sizes:
         return None
     with _attempt():
@@ -92,13 +99,15 @@ def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., li
         runs = math.prod(sizes)
         is_large = runs >= _LARGE_BATCH or (runs > 3 and runs * (length or 0) >= _MANY_ROWS)
         key = likeness(program, extent.rows), mapped, len(sizes), is_large
+        if platform != "cpu":  # A kernel holds its sizes, and is best with all in registers.
+            key, is_large = (key, platform, extent), True
         is_known, found = key in _known, _known.pop(key, None)
         if not is_known or (found and not found.suits(extent)):
             found = None
             with _attempt():
                 is_series = extent.rows or (length or 0) > _LONGEST_WITHOUT_SERIES
-                main = expanded(program, length if is_series else None, is_large)
-                found = _in_stages(main, extent, mapped)
+                main = expanded(program, length if is_series else None, is_large, platform)
+                found = _in_stages(main, extent, mapped, _BACK_ENDS[platform])
         _known[key] = found
         for old in list(_known)[:-_MOST_KNOWN]:
             _known.pop(old, None)
@@ -106,9 +115,9 @@ def compiled(program: Program, sizes: Sizes, mapped: Mapped) -> Callable[..., li
     return None
 
 
-def _in_stages(main: Function, extent: _Extent, mapped: Mapped) -> _Compiled:
+def _in_stages(main: Function, extent: _Extent, mapped: Mapped, back_end: Callable) -> _Compiled:
     flags = dict(zip(main.parameters, mapped, strict=True))
-    stages = _stages(main, extent, flags)
+    stages = _stages(main, extent, flags, back_end)
     results = [(x.order, flags[x]) if type(x) is Node else x for x in main.results]
     return _Compiled([x.order for x in main.parameters], stages, results, extent)
 
@@ -133,7 +142,9 @@ def _attempt() -> Iterator[None]:
         _log.debug("no machine code for a loop: %r", error)
 
 
-def _stages(main: Function, extent: _Extent, flags: dict[Node, Any]) -> list[_Stage]:
+def _stages(
+    main: Function, extent: _Extent, flags: dict[Node, Any], back_end: Callable
+) -> list[_Stage]:
     """Alternate rounds of XLA's operations, in the even ones, and of native ones."""
     sizes, rounds = extent.sizes, dict.fromkeys(main.parameters, 0)
     for node in main.steps:
@@ -154,7 +165,7 @@ def _stages(main: Function, extent: _Extent, flags: dict[Node, Any]) -> list[_St
         if number % 2:  # pyright: ignore[reportOptionalOperand]
             outputs = [node for node in nodes if node in shared]
             inputs = Function((), outputs, lambda x, number=number: rounds[x] != number).captured
-            parts = [(functools.partial(_native, Function(inputs, outputs)), inputs, outputs)]
+            parts = [(functools.partial(back_end, Function(inputs, outputs)), inputs, outputs)]
         else:
             parts = [_foreign(node, nodes) for node in nodes if node.name != "result"]
         for make, inputs, outputs in parts:
@@ -167,7 +178,7 @@ def _stages(main: Function, extent: _Extent, flags: dict[Node, Any]) -> list[_St
     return stages
 
 
-def _native(function: Function, first: _Extent, mapped: Mapped) -> Callable[..., Sequence[Any]]:
+def _for_cpu(function: Function, first: _Extent, mapped: Mapped) -> Callable[..., Sequence[Any]]:
     levels, lanes = len(first.sizes), lanes_for(function, math.prod(first.sizes))
     code = emit(function, levels, mapped, lanes, first.rows)
     if lanes > 1 and scratch_bytes(code, first.rows) > _MOST_BYTES_FOR_LANES:
@@ -188,6 +199,14 @@ def _native(function: Function, first: _Extent, mapped: Mapped) -> Callable[...,
         return jax.ffi.ffi_call(name, types)(*operands, counts)[:-1]
 
     return call
+
+
+def _for_gpu(function: Function, first: _Extent, mapped: Mapped) -> Callable[..., Sequence[Any]]:
+    call = on_threads(function, first.sizes, mapped)
+    return lambda _, *operands: call(*operands)
+
+
+_BACK_ENDS = {"cpu": _for_cpu, "cuda": _for_gpu}
 
 
 def _foreign(node: Node, nodes: list[Node]) -> tuple[Callable, Sequence[Term], list[Any]]:

@@ -1,0 +1,1 @@
+"""Check and time the GPU path. See `python -m benchmarks.gpu --help`."""
