@@ -32,7 +32,8 @@ body:
 {declarations}
 """
 _KERNEL = """
-define ptx_kernel void @kernel({parameters}) nounwind "nvvm.maxntid"="{block}" {{
+define ptx_kernel void @kernel({parameters}) nounwind "nvvm.maxntid"="{block}"
+    "nvvm.minctasm"="1" {{
   %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
   %thread = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
   %first = mul i32 %block, {block}
@@ -84,12 +85,19 @@ def launcher(code: Code, buffers: Sequence[str], runs: int) -> Callable[..., Seq
     return launch
 
 
+@functools.cache
+def _target() -> Any:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    # Straight-line strength reduction, which only GPU targets run, takes minutes on long code.
+    llvm.set_option("kalmanjax", "-opt-disable=slsr")
+    return llvm.Target.from_triple(_TRIPLE)
+
+
 def _compiled(text: str) -> str:
     text, calls = _LIBRARY_CALL.subn(r"@__nv_\1(", text)
     with link.lock:
-        llvm.initialize_all_targets()
-        llvm.initialize_all_asmprinters()
-        machine = llvm.Target.from_triple(_TRIPLE).create_target_machine(_ARCHITECTURE)
+        machine = _target().create_target_machine(_ARCHITECTURE)
         modules = [llvm.parse_assembly(text)]
         modules += [llvm.parse_bitcode(_libdevice())] if calls else []
         for module in modules:
