@@ -69,12 +69,13 @@ def race():
     """Returns the works whose results differ."""
     pairs = list(zip(_jobs("kalmanjax"), _jobs("dynamax"), strict=True))
     jobs = [job for pair in pairs for _, job in pair]
-    found, faults = dict(processes.prepared_together(timing.prepare, timing.run, jobs)), []
+    timed, faults = processes.prepared_together(timing.prepare, timing.run, jobs), []
     times = "Ours, ms", "dynamax, ms", "Ratio", "Compiling, s: ours", "dynamax"
     _head("100 rows a run", "Type", "Runs", *times, "Difference")
-    for (name, job), (_, other) in pairs:
+    for (name, job), _ in pairs:
+        both = next(timed)[1], next(timed)[1]
         for runs in job.sizes:
-            ours, theirs = found[job][runs], found[other][runs]
+            ours, theirs = (each[runs] for each in both)
             label = name, _PRECISIONS[job.is_double], f"{runs:,}"
             each = [f"{1e3 * x.seconds:,.2f}" if x else "out of memory" for x in (ours, theirs)]
             if not (ours and theirs):

@@ -98,8 +98,10 @@ def _compiled(text: str) -> str:
     text, calls = _LIBRARY_CALL.subn(r"@__nv_\1(", text)
     with link.lock:
         machine = _target().create_target_machine(_ARCHITECTURE)
-        modules = [llvm.parse_assembly(text)]
-        modules += [llvm.parse_bitcode(_libdevice())] if calls else []
+        # A context that was used before would not heed the option.
+        context = llvm.create_context()
+        modules = [llvm.parse_assembly(text, context)]
+        modules += [llvm.parse_bitcode(_libdevice(), context)] if calls else []
         for module in modules:
             module.triple, module.data_layout = _TRIPLE, str(machine.target_data)
         module = modules[0]
