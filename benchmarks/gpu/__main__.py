@@ -26,6 +26,7 @@ WORKS = {
     "Lorenz-63, EKF smoother": (replace(_L63, task="smooth"), _SOME, ()),
     "Lorenz-63, UKF likelihood": (replace(_L63, method="UKF"), _SOME, ()),
     "Lorenz-96 of 10, EKF likelihood": (replace(_L63, problem="lorenz96", size=10), _SOME, ()),
+    "Lorenz-96 of 20, EKF likelihood": (replace(_L63, problem="lorenz96", size=20), (10_000,), ()),
     "Local level, fits": (_NILE, (), (10_000,)),
 }
 # dynamax adds 1e-9 to a covariance before it solves, and its fits stop sooner.

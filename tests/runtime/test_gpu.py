@@ -15,7 +15,7 @@ from jax import lax
 
 import kalmanjax as kj
 from benchmarks.gpu import agreement
-from kalmanjax.runtime.fast.native import ptx, threads
+from kalmanjax.runtime.fast.native import ptx
 from kalmanjax.runtime.kernel import single_kernel
 from tests.runtime import test_native, test_random_programs
 from tests.runtime.emulator import emulated_gpu
@@ -106,8 +106,12 @@ def test_series_that_a_kernel_keeps_for_itself_do_not_mix_the_runs(kernels):
     assert re.search(r"ptr %scratch, i64 [1-9]", kernels[0][0].body)
 
 
-def test_a_model_too_large_for_a_thread_runs_the_ordinary_way(kernels, monkeypatch):
-    monkeypatch.setattr(threads, "_MOST_OWN_BYTES", 64)
-    model, data = kj.catalog.lorenz96(8), kj.Data(np.ones((3, 8)))
-    found = kj.log_likelihood(model.replace(dynamics=kj.Linear(0.9 * np.eye(8))), data)
-    assert np.isfinite(found) and not kernels
+@pytest.mark.parametrize(("size", "count"), [(100, 1), (5000, 0)])
+def test_work_too_large_for_a_thread_runs_the_ordinary_way(size, count, kernels):
+    def mixed(x):
+        return lax.scan(lambda x, _: (jnp.sin(x) + x[::-1] / 2, None), x, length=20)[0]
+
+    x = np.random.default_rng(0).normal(size=(3, size))
+    found = jax.jit(jax.vmap(lambda x: single_kernel(lambda: mixed(x))))(x)
+    assert_same(found, jax.vmap(mixed)(x))
+    assert len(kernels) == count

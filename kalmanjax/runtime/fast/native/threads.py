@@ -21,9 +21,10 @@ from .emit import Emitter
 from .graph import KEY, Function, Node, Term, Unsuitable
 from .instructions import INT64, Register
 
-# The driver sets this much aside for every thread that the card can hold, outside JAX's pool.
-_MOST_LOCAL_BYTES = 2**14
-_MOST_OWN_BYTES = 2**14
+# A thread's working memory, on any card and on the largest. Only a large batch gains from more
+# than the first, since it no longer fits in the cache.
+_LOCAL_BYTES, _LARGE_BATCH = (16 * 2**10, 48 * 2**10), 1000
+_THREADS_PER_CORE = 2048
 _MOST_STACKED_LOCALLY = 2**10
 # The parameters of a kernel must fit in 4 kB.
 _MOST_BUFFERS = 512
@@ -52,16 +53,7 @@ class _Thread(Emitter):
         return self.interleaved(pointer, like, _RUN, self._runs)
 
     def finished(self) -> Code:
-        size = self.space.size
-        start = [f"%own = alloca [{size} x i8], align {ALIGNMENT}"]
-        if size > _MOST_LOCAL_BYTES:
-            start = [
-                f"%before = mul i64 %run, {size}",
-                f"%owns = getelementptr i8, ptr %scratch, i64 {self.stacked_bytes}",
-                "%own = getelementptr i8, ptr %owns, i64 %before",
-            ]
-            self.stacked_bytes += size * self._runs
-        self.code.lines[:0] = start
+        self.code.lines.insert(0, f"%own = alloca [{self.space.size} x i8], align {ALIGNMENT}")
         return super().finished()
 
 
@@ -88,7 +80,7 @@ def on_threads(function: Function, sizes: Sizes, mapped: Mapped) -> Callable[...
     inputs = list(map(memory, names, function.parameters, mapped))
     outputs = [memory(*pair, every) for pair in zip(names[count:], function.results, strict=False)]
     thread.run_between(function, inputs, outputs)
-    if thread.space.size > _MOST_OWN_BYTES:
+    if thread.space.size > _most_local_bytes(runs):
         raise Unsuitable(f"{thread.space.size} bytes of working memory for each thread")
     launch = ptx.launcher(thread.finished(), names, runs)
 
@@ -108,6 +100,18 @@ def on_threads(function: Function, sizes: Sizes, mapped: Mapped) -> Callable[...
         return [_rotated(x, rank, len(sizes)) for x, rank in zip(made, ranks[1], strict=True)]
 
     return call
+
+
+def _most_local_bytes(runs: int) -> int:
+    """The driver sets this aside for every thread that the card can hold, outside JAX's pool.
+
+    By default, what is left there is a third of the pool's size.
+    """
+    card, (least, most) = jax.local_devices()[0], _LOCAL_BYTES
+    if card.platform != "gpu" or runs < _LARGE_BATCH:
+        return least
+    pool = (card.memory_stats() or {}).get("bytes_limit", 0)
+    return int(np.clip(pool // (4 * card.core_count * _THREADS_PER_CORE), least, most))
 
 
 def _rotated(array: Any, first: int, second: int) -> Any:
