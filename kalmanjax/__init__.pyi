@@ -54,8 +54,11 @@ from .inference.streaming.stream import resume as resume
 from .inference.streaming.stream import start as start
 from .inference.streaming.stream import step as step
 from .inference.verbs import filter as filter
+from .io.petab.problem import PEtabProblem as PEtabProblem
+from .io.petab.problem import read_petab as read_petab
 from .io.read import DataList as DataList
 from .io.read import read_data as read_data
+from .io.sbml.read import read_sbml as read_sbml
 from .learning.comparison import compare as compare
 from .learning.fitting import fit as fit
 from .learning.identifiability import Identifiability as Identifiability

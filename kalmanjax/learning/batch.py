@@ -100,7 +100,7 @@ def _batch_size(pure: Objective, mesh: Mesh, count: int, optimizer: Any) -> int:
     """How many searches to compile as one, or 0 to drive each from the host."""
     if optimizer is not None or pure.key is not None or not pure.has_hessian:
         return 0
-    if pure.has_effects:  # Its subjects are a batch already.
+    if pure.is_a_batch:
         return 0
     if count < max(_FEWEST_RUNS, _FEWEST_ENTRIES / len(pure.start)):
         return 0

@@ -134,7 +134,6 @@ class Plan:
         with np.errstate(all="ignore"):
             places = [off_bounds(pure.bounds, x)[pure.free] for x in (pure.base, *given)]
             if scattered:
-                key = None if key is None else checked_key(key, "starts")
                 places += _scattered(pure, places[0], scattered, key)
             has_detour = pure.is_least_squares and max_steps > 0 and pure.has_hessian
             routes = [[x, *(_by_growing(pure, x, max_steps) if has_detour else ())] for x in places]
@@ -146,17 +145,26 @@ class Plan:
 
     def solved(self, progress: bool | None) -> Fit:
         best, ends = [Outcome(None, np.inf, End.INTERRUPTED)], []
-        with activity_bar(progress) as show:
+        total = len(self.places)
+        # Only a start's last search completes it.
+        lasts = np.cumsum(list(map(len, self.places)))
+        with activity_bar(progress, total if total > 1 else None) as show:
+
+            def report() -> None:
+                done = int(np.sum(lasts <= len(ends)))
+                count = f"{done} of {total} starts" if total > 1 else "Fitting"
+                show(f"{count}: log-likelihood {-best[0].loss:.4f}", done)
 
             def watch(x: Vector, loss: float) -> None:
                 if -np.inf < loss < best[0].loss:
                     best[0] = Outcome(x, loss, End.INTERRUPTED)
-                    show(f"Fitting: log-likelihood {-loss:.4f}")
+                    report()
 
             try:
                 for end in search_each(self.runs, self.steps, self.optimizer, watch):
                     ends.append(end)
                     watch(end.x, end.loss)
+                    report()
             except KeyboardInterrupt:
                 if best[0].x is None:
                     raise
@@ -223,14 +231,21 @@ def _given_starts(pure: Objective, starts: Any) -> list[Vector]:
     return places
 
 
+def even_shares(size: int, count: int, key: Any) -> np.ndarray:
+    """So many points that fill the unit cube evenly."""
+    from scipy.stats import qmc
+
+    seed = (
+        0 if key is None else np.asarray(jax.random.key_data(checked_key(key, "starts"))).tolist()
+    )
+    return qmc.LatinHypercube(size, rng=np.random.default_rng(seed)).random(count)
+
+
 def _scattered(pure: Objective, x: Vector, count: int, key: Any) -> list[Vector]:
     """Starts that fill the surroundings of `x` evenly, about a factor of e away."""
     from scipy.special import ndtri
-    from scipy.stats import qmc
 
-    seed = 0 if key is None else np.asarray(jax.random.key_data(key)).tolist()
-    cube = qmc.LatinHypercube(len(x), rng=np.random.default_rng(seed)).random(count)
-    problem = problem_of(pure, x)
+    cube, problem = even_shares(len(x), count, key), problem_of(pure, x)
     size = np.where(pure.is_weight, 0.1, first_sizes(pure, problem))
     chart = Chart(problem, x, np.where(problem.has_bound, np.inf, size))
     return [chart.place(chart.origin + offset) for offset in ndtri(cube)]

@@ -41,6 +41,8 @@ class MixedObjective(Objective):
     """The method that is `given` is a `Mixed`, and the subjects' effects are integrated out."""
 
     has_effects: ClassVar[bool] = True
+    is_a_batch: ClassVar[bool] = True
+    scores_first: ClassVar[bool] = True
 
     def method(self, z: Float[Array, " size"], series: int = 0) -> Any:
         return self._given_at(z, series)[1].method

@@ -70,6 +70,10 @@ class Objective:
     by_differences: bool = dataclasses.field(default=False, metadata={"static": True})
     is_least_squares: ClassVar[bool] = False
     has_effects: ClassVar[bool] = False
+    # Whether one evaluation fills the cores, so that searches gain nothing from running in step.
+    is_a_batch: ClassVar[bool] = False
+    # Whether the Fisher information is good and costs nothing, so that a search begins with it.
+    scores_first: ClassVar[bool] = False
     # What the series are called. Another name must not compile anything again.
     labels: ClassVar[tuple[Any, ...] | None] = None
 

@@ -84,6 +84,7 @@ class Residuals(Objective):
     rho: str = dataclasses.field(default="linear", metadata={"static": True})
     f_scale: Any = 1.0
     is_least_squares: ClassVar[bool] = True
+    scores_first: ClassVar[bool] = True
 
     @property
     def rows_differentiated(self) -> int:

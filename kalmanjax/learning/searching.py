@@ -28,7 +28,7 @@ def problem_of(pure: Objective, start: Numbers, free: Any = None) -> Problem:
     free = xp.ones(len(places), bool) if free is None else free
     count = (~xp.isnan(xp.asarray(pure.data.y))).sum()
     bounds, is_variance = taken(pure.bounds, places), pure.unknowns.is_variance()[places]
-    kinds = pure.is_least_squares, pure.has_effects
+    kinds = pure.is_least_squares, pure.has_effects, pure.scores_first
     return Problem(pure.evaluate, bounds, start, free, count, is_variance, *kinds)
 
 

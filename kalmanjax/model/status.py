@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     SWITCH_NOT_LOCATED = 18
     INVALID_DOSE = 19
     DOSES_NOT_STEADY = 20
+    NO_EQUILIBRIUM = 21
 
     @property
     def explanation(self) -> str:
@@ -85,6 +86,10 @@ _EXPLANATIONS = {
         "A dose with steady= leads to no steady state: the doses outrun a saturated elimination, "
         "or a state only accumulates, as an area under the curve does. Leave such a state out, or "
         "give the doses one by one with repeats=."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "The model does not come to rest, as a pre-equilibration or a measurement at time inf "
+        "needs: it oscillates, or a state grows without end. Check the parameters."
     ),
     Status.SOLVER_STALLED: (
         "The ODE solver could not go on: the solution blows up, or leaves the range where the "

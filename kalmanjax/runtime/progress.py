@@ -13,10 +13,10 @@ def progress_bar(show: bool | None, total: int, unit: str) -> Iterator[Callable[
 
 
 @contextmanager
-def activity_bar(show: bool | None) -> Iterator[Callable[[str], None]]:
-    """For work of unknown length: yield a function that takes a description."""
-    with _bar(show, None) as update:
-        yield lambda description: update(description=description)
+def activity_bar(show: bool | None, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield a function that takes a description and, if there is a `total`, the number done."""
+    with _bar(show, total) as update:
+        yield lambda description, done=None: update(description=description, completed=done)
 
 
 @contextmanager

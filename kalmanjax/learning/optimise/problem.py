@@ -51,6 +51,7 @@ class Problem:
         count: The number of measurements.
         is_least_squares: Whether the Fisher information also gives the standard errors.
         has_effects: Whether it rests on subjects' modes, which may jump or lie at kinks.
+        scores_first: Whether to try Fisher scoring before L-BFGS.
     """
 
     evaluate: Callable[[Numbers, bool], tuple[Numbers, Numbers, Numbers]]
@@ -61,6 +62,7 @@ class Problem:
     is_variance: np.ndarray
     is_least_squares: bool
     has_effects: bool
+    scores_first: bool
 
     @property
     def xp(self) -> Any:

@@ -235,8 +235,7 @@ def search(problem: Problem, steps: Numbers, is_hasty: Numbers = np.False_) -> O
         best = best._replace(end=xp.where(gives_up, End.UNFINISHED, best.end))
         first = _Round(x, nowhere, left, 0 * number, (number == 0) | (needed & ~is_hasty))
         bar = best.loss + xp.where(best.end == End.CONVERGED, -100, 1) * tol.CONVERGED()
-        scores_first = problem.is_least_squares or problem.has_effects
-        found = _settled(problem, first, (number == 1) == scores_first, bar)
+        found = _settled(problem, first, (number == 1) == problem.scores_first, bar)
         return pick(found.outcome.loss < bar, found.outcome, best), found.steps, number + 1
 
     first = nowhere, xp.asarray(steps), xp.asarray(0)

@@ -209,6 +209,26 @@ class StudentT(Family):
         return mean + jnp.sqrt(R) * jax.random.t(key, self.df, (), mean.dtype)
 
 
+class Laplace(Family):
+    """Noise with exponential tails. `observation` is its location and `R` its squared scale."""
+
+    link: str = eqx.field(static=True, default="identity", repr=False)
+
+    def variance(self, mean: Array, R: Array) -> Array:
+        return 2 * R
+
+    def log_density(self, y: Array, linked: Array, R: Array) -> Array:
+        return -jnp.abs(y - linked) / jnp.sqrt(R) - jnp.log(4 * R) / 2
+
+    def log_tail(self, limit: Array, above: Array, linked: Array, R: Array) -> Array:
+        depth = jnp.where(above, 1, -1) * (limit - linked) / jnp.sqrt(R)
+        outer = -jnp.abs(depth) - math.log(2)
+        return jnp.where(depth >= 0, outer, jnp.log1p(-jnp.exp(outer)))
+
+    def sample(self, key: PRNGKeyArray, mean: Array, R: Array) -> Array:
+        return mean + jnp.sqrt(R) * jax.random.laplace(key, (), mean.dtype)
+
+
 class LogDensity(Family):
     """A distribution of your own for each measurement.
 

@@ -1,0 +1,1 @@
+"""Fitting problems from PEtab files."""

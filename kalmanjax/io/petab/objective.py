@@ -1,0 +1,111 @@
+"""The likelihood of a problem's measurements, and the objective of its fit."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...learning.objective import Objective
+from ...learning.optimise.flow import namespace
+from ...learning.sensitivity import Sensitivities, Terms, fisher_rows, on_host
+from ...model import Status
+from ...runtime import flat_where_failed
+from .layout import Layout
+from .paths import Paths, Predictions
+
+Each = Float[Array, " measurements"]
+
+
+def scored(layout: Layout, y: Each, found: Predictions) -> tuple[Array, Terms]:
+    """The log-likelihood, and its terms. With `g` the observable's scale and `r` the residual
+
+        r = (g(y) - g(mean)) / noise
+
+    a measurement has the density `g'(y) phi(r) / noise`, for the standard normal or Laplace `phi`.
+    """
+    each, outputs = layout.observables.values(), layout.places[:, 2]
+    unit = np.array([{"lin": 0, "log": 1, "log10": math.log(10)}[x.scale] for x in each])[outputs]
+    is_laplace, is_known = np.array([x.is_laplace for x in each])[outputs], ~jnp.isnan(y)
+    y = jnp.where(is_known, y, 1)
+
+    def logged(x: Array) -> Array:
+        return jnp.log(jnp.where((unit > 0) & is_known, x, 1))
+
+    std = jnp.where(is_known, found.noise * np.where(unit > 0, unit, 1), 1)
+    misfit = jnp.where(unit > 0, logged(y) - logged(found.mean), y - found.mean)
+    residual = jnp.where(is_known, misfit, 0) / std
+    cost = jnp.where(
+        is_laplace, jnp.abs(residual) + math.log(2), (residual**2 + math.log(2 * math.pi)) / 2
+    )
+    total = -jnp.sum(jnp.where(is_known, cost + jnp.log(std) + logged(y), 0))
+    is_ok = jnp.isfinite(total) & jnp.all(found.status == Status.OK)
+    return jnp.where(is_ok, total, -jnp.inf), Terms(residual, jnp.log(std), None)
+
+
+def log_likelihood(paths: Paths, values: Array, y: Each) -> Float[Array, ""]:
+    found = paths.predicted(values)
+    return flat_where_failed(jnp.isfinite, lambda: scored(paths.dynamics.layout, y, found)[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PathObjective(Objective):
+    """That of the problem's model and data, computed from its noise-free `paths`."""
+
+    paths: Any = dataclasses.field(default=None, metadata={"static": True})
+    is_a_batch: ClassVar[bool] = True
+    scores_first: ClassVar[bool] = True
+
+    @property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        return tuple(self.paths.dynamics.layout.places.T)
+
+    @property
+    def _y(self) -> Any:
+        return self.data.y.reshape(-1, *self.data.y.shape[-2:])[self._places]
+
+    def loss(self, x: Float[Array, " all"]) -> Float[Array, ""]:
+        return -log_likelihood(self.paths, x, self._y) - self.log_prior(x)
+
+    def _slopes(self, x: Any) -> Any:
+        found = _slopes(self.paths, x, self._y) if namespace(x) is not np else None
+        return found or on_host(
+            _slopes(
+                self.paths,
+                x,
+                np.asarray(self.data.y).reshape(-1, *self.data.y.shape[-2:])[self._places],
+            )
+        )
+
+    def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
+        free, x = np.flatnonzero(self.free), self.whole(x)
+        prior, ((total, values), (gradient, slopes)) = self.prior_terms(x), self._slopes(x)
+        root = None
+        if with_root:
+            rows = fisher_rows(*jax.tree.map(lambda each: each[None, None], (values, slopes)))
+            root = self.root(rows[..., free], prior[2][free])
+        return -total - prior[0], -(gradient + prior[1])[free], root
+
+    def sensitivities(self, x: Any) -> Sensitivities:
+        (total, values), (_, slopes) = self._slopes(x)
+        xp, shape = namespace(x), (self.series_count, *self.data.y.shape[-2:])
+        origins = np.full(shape, -1)
+        origins[self._places] = np.arange(len(values.innovation))
+        used = ~xp.isnan(xp.asarray(self.data.y)).reshape(shape)
+
+        def spread(each: Any) -> Any:
+            return xp.concatenate([each, xp.zeros_like(each[:1])])[origins]
+
+        slopes = jax.tree.map(lambda each: each[:, self.seen_places[1]], slopes)
+        return Sensitivities(*jax.tree.map(spread, (values, slopes)), used, total[None], None)
+
+
+@jax.jit(static_argnums=0)
+def _slopes(paths: Paths, values: Array, y: Each) -> tuple[Any, Any]:
+    found, slopes = paths.with_slopes(values)
+    scores, along = jax.linearize(lambda found: scored(paths.dynamics.layout, y, found), found)
+    return scores, jax.vmap(along, out_axes=-1)(slopes)

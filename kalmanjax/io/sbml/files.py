@@ -1,0 +1,60 @@
+"""Open the files of a published model, within limits, and the packages that read them."""
+
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+MOST_BYTES = 20 * 2**20
+# libsbml recurses on each level, and makes a level of each term of a sum.
+_MOST_DEPTH, _MOST_TERMS = 200, 1000
+
+
+def required(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"SBML and PEtab files need the package {error.name or module}. From a checkout of "
+            'kalmanjax, install it with: pip install ".[petab]"'
+        ) from error
+
+
+def checked_file(path: str | os.PathLike[str]) -> Path:
+    if "://" in str(path):
+        raise ValueError(f"{path} is a web address: download the file, and give its path")
+    if not (path := Path(path).expanduser()).is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    if path.suffix.lower() in (".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".omex"):
+        raise ValueError(f"{path} is compressed: unpack it first")
+    if path.stat().st_size > MOST_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MOST_BYTES // 2**20} MB")
+    return path
+
+
+def document(path: str | os.PathLike[str]) -> Any:
+    """The file as libsbml reads it. It must be plain XML, with no entities."""
+    libsbml, path, parser = required("libsbml"), checked_file(path), expat.ParserCreate()
+    children = [0]
+
+    def refuse(problem: str) -> None:
+        raise ValueError(f"{path}, line {parser.CurrentLineNumber}: {problem}")
+
+    def enter(name: str, _: Any) -> None:
+        children[-1] += 1
+        children.append(0)
+        if len(children) > _MOST_DEPTH:
+            refuse(f"elements are nested deeper than the limit of {_MOST_DEPTH}")
+
+    def leave(name: str) -> None:
+        if children.pop() > _MOST_TERMS and name.endswith("apply"):
+            refuse(f"a formula has more terms than the limit of {_MOST_TERMS}")
+
+    parser.StartElementHandler, parser.EndElementHandler = enter, leave
+    parser.StartDoctypeDeclHandler = lambda *_: refuse("a DOCTYPE, with its entities, is not read")
+    try:
+        parser.Parse(path.read_bytes(), True)
+    except expat.ExpatError as error:
+        raise ValueError(f"{path} is not an SBML file: its XML has {error}") from None
+    return libsbml.readSBMLFromFile(str(path))
