@@ -7,21 +7,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ...linalg.sparse import Elimination
 from ...model import ODE, Gaussian, Model, Param, Status
 from ...model.distributions.families import Laplace
+from ...model.dynamics.rosenbrock import Rosenbrock, SparseRosenbrock
 from ...model.functions import Params
 from ...model.maps.equilibrium import equilibrium
 from ...model.spaces.space import Positive
 from ...model.spaces.states import States
 from ...model.status import Code
-from ..sbml.formulas import COMPARISONS, TIME, as_real
+from ..sbml.formulas import COMPARISONS, TIME, Formula, as_real
 from .layout import CHANGES, EQUILIBRATES, RESTS, START, Layout, just_before
 
 # The name, among a series' own `params`, of the inputs at its start.
 START_INPUTS = "start.inputs"
+# A longer elimination would take more time to compile than it saves.
+_MOST_WRITTEN_OUT = 4000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,14 +36,17 @@ class Dynamics:
     layout: Layout
     known: dict[str, float]
     solver: dict[str, Any]
+    for_slopes: bool = True
 
     @functools.cached_property
-    def ode(self) -> ODE:
-        return self.layout.network.ode(self.known, **self.solver)
+    def _stepper(self) -> Rosenbrock:
+        network = self.layout.network
+        reads = [network.reads([rate]) for rate in network.rates.values()]
+        order = Elimination.of(np.array([[name in each for name in network.rates] for each in reads]))
+        return SparseRosenbrock(order) if order.operations <= _MOST_WRITTEN_OUT else Rosenbrock()
 
-    @functools.cached_property
-    def _ode_before_the_start(self) -> ODE:
-        return self.layout.network.ode(self.known, self.layout.settings[START], **self.solver)
+    def ode(self, held_at: Formula = None) -> ODE:
+        return self.layout.network.ode(self.known, held_at, solver=self._stepper, **self.solver)
 
     def values(self, t: Any, x: Any, u: Any, p: Params) -> Any:
         return self.layout.network.at(t, x, u, self.known | p)
@@ -47,7 +55,7 @@ class Dynamics:
         return self.layout.network.first_state(u, self.known | p)
 
     def equilibrated(self, x: Array, u: Array, p: Params) -> tuple[Array, Code]:
-        return equilibrium(self._ode_before_the_start, jnp.zeros(()), x, u, p)
+        return equilibrium(self.ode(self.layout.settings[START]), jnp.zeros(()), x, u, p, self.for_slopes)
 
     def released(self, x: Array, before: Array, u: Array, p: Params) -> Array:
         """The state once a pre-equilibration under the inputs `before` has ended."""
@@ -87,7 +95,7 @@ class Dynamics:
                 ("minus", *x[1:]) for x in sorted(tests, key=repr) if TIME in network.reads([x])
             ]
             wait = 2 * jnp.max(jnp.abs(self.values(t, x, u, p).vector([0.5, *waits])))
-            return equilibrium(self.ode, t, x, u, p, wait)
+            return equilibrium(self.ode(), t, x, u, p, self.for_slopes, wait)
 
         x = self._if_set(CHANGES, change, x, u, p)[0]
         return self._if_set(RESTS, rest, x, u, p)

@@ -4,6 +4,8 @@ The ODE is differentiated only by the parameters that it reads, which are often 
 scales and offsets, and a pre-equilibration is shared by all the experiments that have it.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +19,10 @@ from ...core.trees import taken
 from ...linalg import matmul
 from ...model import Status
 from ...model.functions import Params
-from ...model.maps.equilibrium import followed, fresh_memory
+from ...model.maps.path import Place, followed
 from ...model.status import first_failure
-from ...runtime import forward_mode_only, single_kernel
+from ...runtime import chosen, forward_mode_only, single_kernel
+from ...runtime.kernel import in_one_kernel
 from .dynamics import Dynamics
 from .layout import CHANGES, EQUILIBRATES, RESTS, Series
 
@@ -108,49 +111,49 @@ class Paths:
         rows, self._rows = np.unique(layout.places[:, :2], axis=0, return_inverse=True)
         self._stops = rows[:, 0], np.array([counts[i][row] for i, row in rows])
         self._t, self._u = (np.array([series[i][k][row] for i, row in rows]) for k in (0, 1))
-        self._states = jax.jit(self._states)
         self.predicted = jax.custom_jvp(jax.jit(self._predicted))
         self.predicted.defjvp(self._jvp)
         self.with_slopes = jax.jit(self.with_slopes)
 
-    def _states(self, moving: Vector) -> tuple[Float[Array, "rows n"], Float[Array, " rows"]]:
+    def _states(self, moving: Vector, for_slopes: bool) -> tuple[Array, Array]:
         """The state and the status at each row that has a measurement."""
-        dynamics, ok = self.dynamics, jnp.int32(Status.OK)
+        dynamics = dataclasses.replace(self.dynamics, for_slopes=for_slopes)
         p: Params = {self.names[place]: moving[i] for i, place in enumerate(self._dynamic)}
+
+        def each(function: Callable, *stacks: Any) -> Any:
+            """The directions of a derivative fill the lanes and the cores. Without, these do."""
+            stacks = jax.tree.map(jnp.asarray, stacks)
+            if for_slopes:
+                return lax.map(lambda one: function(*one), stacks)
+            return jax.vmap(in_one_kernel(function))(*stacks)
 
         def equilibrated(u: Array) -> tuple[Array, Array]:
             return dynamics.equilibrated(dynamics.first_state(u, p), u, p)
 
-        def experiment(
-            start: Array, which: Array, legs: _Leg, length: Array
-        ) -> tuple[Array, Array]:
-            x, status = dynamics.first_state(start[0], p), ok
-            if len(self._before):
-                rested, code = taken(equilibria, which)
-                x = jnp.where(which < 0, x, dynamics.released(rested, *start, p))
-                status = jnp.where(which < 0, ok, code)
+        def take(now: Place, leg: _Leg) -> Place:
+            x, status = dynamics.jump(leg.t, now.x, leg.u, p)
+            now = now._replace(x=x, status=first_failure(now.status, status))
+            return followed(dynamics.ode(), *leg[:3], now, leg.u, p, for_slopes)
 
-            def take(now: tuple, leg: _Leg) -> tuple:
-                x, jumped = dynamics.jump(leg.t, now[0], leg.u, p)
-                x, status, memory = followed(dynamics.ode, *leg[:3], x, leg.u, p, now[2])
-                return x, first_failure(now[1], jumped, status), memory
+        def experiment(start: Array, which: Array, legs: _Leg, length: Array) -> Any:
+            first = Place.first(dynamics.first_state(start[0], p))
+            if equilibria is not None:
+                rested, status = taken(equilibria, which)
+                rested = first._replace(x=dynamics.released(rested, *start, p), status=status)
+                first = chosen(which < 0, first, rested)
 
-            def advance(now: tuple, each: tuple) -> tuple[tuple, tuple]:
-                now = lax.cond(each[0] < length, take, lambda now, _: now, now, each[1])
+            def advance(now: Place, step: tuple) -> tuple[Place, tuple]:
+                now = lax.cond(step[0] < length, take, lambda now, _: now, now, step[1])
                 return now, now[:2]
 
-            first = x, status, fresh_memory(x)
             later = lax.scan(advance, first, (jnp.arange(len(legs.t)), legs))[1]
             return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first[:2], later)
 
         which = np.full(len(self._starts), -1, np.int32)
         which[self._equilibrates] = self._which
         with forward_mode_only(True):
-            equilibria = (
-                lax.map(equilibrated, jnp.asarray(self._before)) if len(self._before) else None
-            )
-            each = jax.tree.map(jnp.asarray, (self._starts, which, self._legs, self._lengths))
-            x, status = lax.map(lambda one: experiment(*one), each)
+            equilibria = each(equilibrated, self._before) if len(self._before) else None
+            x, status = each(experiment, self._starts, which, self._legs, self._lengths)
         return x[self._stops], status[self._stops].astype(x.dtype)
 
     def _observed(self, values: Vector, x: Float[Array, "rows n"]) -> tuple[Array, Array]:
@@ -160,16 +163,16 @@ class Paths:
         return jax.tree.map(lambda x: x[self._rows, self.dynamics.layout.places[:, 2]], every)
 
     def _predicted(self, values: Vector) -> Predictions:
-        x, status = single_kernel(lambda: self._states(values[self._dynamic]))
+        x, status = self._states(values[self._dynamic], False)
         return Predictions(*single_kernel(lambda: self._observed(values, x)), status[self._rows])
 
     def with_slopes(self, values: Vector) -> tuple[Predictions, Predictions]:
         """The slopes have a row for each of `names`."""
         every, moving = jnp.eye(len(values)), values[self._dynamic]
         if len(moving):
-            (x, status), (slopes, _) = _along(self._states, (moving,), (jnp.eye(len(moving)),))
+            (x, status), (slopes, _) = _along(functools.partial(self._states, for_slopes=True), (moving,), (jnp.eye(len(moving)),))
         else:
-            (x, status), slopes = single_kernel(lambda: self._states(moving)), 0
+            (x, status), slopes = self._states(moving, False), 0
         slopes = jnp.zeros((len(values), *x.shape)).at[self._dynamic].set(slopes)
         found, slopes = _along(self._observed, (values, x), (every, slopes))
         return Predictions(*found, status[self._rows]), Predictions(*slopes, 0 * slopes[0])

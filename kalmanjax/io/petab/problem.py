@@ -107,10 +107,11 @@ class PEtabProblem:
         names = tuple(x for x in self.nominal if x in self._estimated or x in values)
         if names not in self._paths:
             self._paths[names] = Paths(self._dynamics, names)
-        each = [as_float(values.get(x, self.nominal[x]), f"values[{x!r}]") for x in names]
-        for name in (name for name, x in zip(names, each, strict=True) if x.ndim):
-            raise ValueError(f"values[{name!r}] must be one number")
-        return self._paths[names], (jnp if is_traced(each) else np).asarray(each)
+        each = [values.get(name, self.nominal[name]) for name in names]
+        for name, x in values.items():
+            if not isinstance(x, float) and as_float(x, f"values[{name!r}]").ndim:
+                raise ValueError(f"values[{name!r}] must be one number")
+        return self._paths[names], (jnp if is_traced(each) else np).asarray(each, float)
 
     def log_likelihood(self, values: Values = None) -> Float[Array, ""]:
         """At the nominal values, or with these in their place. It is `-inf` if the solver fails.

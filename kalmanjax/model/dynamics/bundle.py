@@ -58,7 +58,7 @@ class Problem(NamedTuple):
     def __call__(self, s: Any, y: Vector) -> Vector:
         return ravel_pytree(self.field(s, self.unravel(y)))[0]
 
-    def implicit(self, s: Array, y: Vector, weight: Any) -> Implicit:
+    def implicit(self, s: Array, y: Vector, weight: Any, factorise: Any = Resolvent.of) -> Implicit:
         """A bundle's `F_y` is block triangular, so no system is larger than the state.
 
         With `J` the Jacobian of the mean, the blocks on its diagonal are `J` for the mean and for
@@ -70,7 +70,7 @@ class Problem(NamedTuple):
         identity, still = jnp.eye(len(at.mean), dtype=y.dtype), jnp.zeros_like(s)
         along = jax.linearize(lambda s, mean: field(s, at._replace(mean=mean)), s, at.mean)[1]
         jacobian = jax.vmap(lambda change: along(still, change).mean, 1, 1)(identity)
-        resolvent = Resolvent.of(weight * jacobian)
+        resolvent = factorise(weight * jacobian)
 
         def of_points(change: Array) -> Array:
             moved = jnp.broadcast_to(change, at.paths[1:].shape)

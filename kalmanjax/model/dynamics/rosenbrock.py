@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from ...linalg.sparse import Elimination
 from .bundle import Implicit, Problem, Vector
 
 
@@ -149,3 +151,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         bends = [_combined(jnp.asarray(row[::-1], y.dtype), stages) for row in _DENSE]
         dense = {"y0": y0, "y1": unravel(end), "terms": jnp.stack(bends)}
         return unravel(end), unravel(error), dense, None, diffrax.RESULTS.successful
+
+
+class SparseRosenbrock(Rosenbrock):
+    """For a path without noise, whose Jacobian has only the entries of `elimination`."""
+
+    elimination: Elimination = eqx.field(static=True)

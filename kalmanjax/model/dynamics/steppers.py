@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PyTree
 
 from ... import tolerances as tol
 from ...linalg import divide
+from ...linalg.resolvent import Resolvent
 from ...runtime import only_if
 from .bundle import Implicit, Problem, Vector
-from .rosenbrock import GAMMA, Rosenbrock, rosenbrock_step
+from .rosenbrock import GAMMA, Rosenbrock, SparseRosenbrock, rosenbrock_step
 from .runge_kutta import Tableau, change, explicit_stages, implicit_stages, tableau_of
 
 # A step is stiff if it spans this many time constants. Tsit5 is stable up to 3.5.
@@ -84,9 +85,12 @@ class _DiagonallyImplicit(_Explicit):
         return self.finish(h, before, slopes)
 
 
+@dataclasses.dataclass
 class _LinearlyImplicit(Stepper):
+    factorise: Any = Resolvent.of
+
     def step(self, problem: Problem, s: Array, h: Any, before: Trial) -> Trial:
-        implicit = problem.implicit(s, before.y, GAMMA * h)
+        implicit = problem.implicit(s, before.y, GAMMA * h, self.factorise)
         y, error, _ = rosenbrock_step(problem, implicit, s, h, before.y)
         rate = None if before.rate is None else implicit.rate
         return before.damped(implicit)._replace(y=y, bound=error, rate=rate)
@@ -147,6 +151,8 @@ def _term(problem: Problem) -> diffrax.ODETerm:
 
 def stepper_of(solver: diffrax.AbstractSolver, may_change: bool = False) -> Stepper:
     """With `may_change`, `solver` is Tsit5, and gives way where the equation is stiff."""
+    if type(solver) is SparseRosenbrock:
+        return _LinearlyImplicit(solver.elimination.resolvent)
     if type(solver) is Rosenbrock:
         return _LinearlyImplicit()
     if (tableau := tableau_of(solver)) is None:

@@ -7,49 +7,29 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...linalg import Diagonal, value_and_jacobian
+from ...linalg import value_and_jacobian
 from ...linalg.resolvent import Resolvent
-from ...runtime import differentiable_loops, forward_mode_only
-from ..data import Row, Step
-from ..dynamics.integrate import Memory
+from ...runtime import differentiable_loops, only_if
 from ..dynamics.kinds import ODE
 from ..functions import Params
-from ..spaces.product import Product
 from ..status import Code, Status, fails, first_failure
-from .flow import Flow
+from .path import Place, followed
 
 State = Float[Array, " n"]
 
 _GROWTH, _MOST_SPANS, _REFINEMENTS = 10.0, 24, 3
 
 
-def fresh_memory(x: State) -> Memory:
-    return Memory(jnp.zeros((), x.dtype), jnp.zeros((), x.dtype), jnp.zeros_like(x))
-
-
-def followed(
-    ode: ODE, t: Any, end: Any, gap: Any, x: State, u: Array, p: Params, memory: Memory
-) -> tuple[State, Code, Any]:
-    """The noise-free path from `x` at time `t`, for an ODE whose state is a plain vector."""
-    space = Product.of_lines(tuple(map(str, range(len(x)))))
-    step = Step(*(Row(jnp.int32(0), time, gap, u, x[:0]) for time in (t, end)))
-    flow = Flow(ode, lambda *_: Diagonal(jnp.zeros_like(x)), p, step, space, space)
-    x, status, learnt = flow.resumed(memory).follow(x)
-    return x, status, learnt or memory
-
-
 class _Approach(NamedTuple):
     t: Array
     span: Array
-    x: State
+    place: Place
     peak: State
-    memory: Memory
     is_at_rest: Array
-    status: Code
 
 
 def equilibrium(
-    ode: ODE, t: Array, x: State, u: Array, p: Params, wait: Any = 1.0
+    ode: ODE, t: Array, x: State, u: Array, p: Params, for_slopes: bool, wait: Any = 1.0
 ) -> tuple[State, Code]:
     """Where the path from `x` ends. It is followed over ever longer spans, the first being `wait`.
 
@@ -73,32 +53,31 @@ def equilibrium(
 
     def advance(now: _Approach) -> _Approach:
         end = now.t + now.span
-        x, status, memory = followed(ode, now.t, end, now.span, now.x, u, p, now.memory)
-        seen = lax.stop_gradient(x)
-        peak = jnp.maximum(now.peak, jnp.abs(seen))
-        allowed = tol.AT_REST * rtol * (jnp.abs(seen) + tol.PROBE(x) * peak)
+        place = followed(ode, now.t, end, now.span, now.place, u, p, for_slopes)
+        before, after = lax.stop_gradient((now.place.x, place.x))
+        peak = jnp.maximum(now.peak, jnp.abs(after))
+        allowed = tol.AT_REST * rtol * (jnp.abs(after) + tol.PROBE(x) * peak)
         allowed += tol.ROOT_OF_TINY(x) + (0 if ode.atol is None else ode.atol)
-        left = jnp.abs(correction(end, seen, now.span)(seen))
-        is_at_rest = jnp.all((left <= allowed) & (jnp.abs(seen - now.x) <= tol.AT_REST * allowed))
-        return _Approach(end, _GROWTH * now.span, x, peak, memory, is_at_rest, status)
+        is_calm = jnp.all(jnp.abs(after - before) <= tol.AT_REST * allowed)
+
+        def is_near() -> Array:
+            return jnp.all(jnp.abs(correction(end, after, now.span)(after)) <= allowed)
+
+        return _Approach(end, _GROWTH * now.span, place, peak, only_if(is_calm, is_near, is_calm))
+
+    def goes_on(now: _Approach) -> Array:
+        is_early = now.span < wait * _GROWTH**_MOST_SPANS
+        return (now.place.status == Status.OK) & ~now.is_at_rest & is_early
 
     def solve() -> tuple[State, Code]:
-        def goes_on(now: _Approach) -> Array:
-            return (now.status == Status.OK) & ~now.is_at_rest & (now.span < last)
-
-        span, unsettled = lax.stop_gradient(jnp.asarray(wait, x.dtype)), jnp.array(False)
-        last = span * _GROWTH**_MOST_SPANS
-        first = _Approach(
-            t, span, x, 0 * lax.stop_gradient(x), fresh_memory(x), unsettled, jnp.int32(0)
-        )
-        with forward_mode_only(True):
-            end = lax.while_loop(goes_on, advance, first)
-        step = correction(end.t, end.x, end.span)
-        found = lax.scan(lambda x, _: (x + step(x), None), end.x, length=_REFINEMENTS)[0]
-        is_restless = (end.status == Status.SOLVER_OUT_OF_STEPS) | (end.status == Status.OK)
-        status = first_failure(
-            fails(is_restless & ~end.is_at_rest, Status.NO_EQUILIBRIUM), end.status
-        )
+        span, peak = lax.stop_gradient((jnp.asarray(wait, x.dtype), jnp.abs(x)))
+        end = lax.while_loop(goes_on, advance, _Approach(t, span, Place.first(x), peak, jnp.array(False)))
+        step, status = correction(end.t, end.place.x, end.span), end.place.status
+        found = lax.scan(lambda x, _: (x + step(x), None), end.place.x, length=_REFINEMENTS)[0]
+        # What has died out is zero, with its derivatives kept.
+        found -= lax.stop_gradient(jnp.where(jnp.abs(found) < tol.EPSILON(x) ** 2 * end.peak, found, 0))
+        is_restless = (status == Status.SOLVER_OUT_OF_STEPS) | (status == Status.OK)
+        status = first_failure(fails(is_restless & ~end.is_at_rest, Status.NO_EQUILIBRIUM), status)
         return jnp.where(status == Status.OK, found, jnp.nan), status
 
     return differentiable_loops(solve, ode.max_steps)

@@ -67,7 +67,7 @@ class Flow(NoisyMap):
     def _path(self, start: Array) -> tuple[Array, Code, Memory | None]:
         if self._is_constant(start, with_noise=False):
             return self._solve_exactly(start, with_noise=False).mean, jnp.int32(Status.OK), None
-        equation, memory = self._equation(start, with_noise=False), self.memory
+        equation, memory = self.equation(start, with_noise=False), self.memory
         end, status, memory = self._differentiably(
             lambda: follow_path(self.ode, equation, start, self.ode.steps, memory=self.memory)
         )
@@ -93,7 +93,7 @@ class Flow(NoisyMap):
             noise = factorise(end.noise, approximate=True)
             return end.mean + noise.sample(key), noise_status(self.intensity(jnp.zeros(()), x))
         varies = depends_on(lambda x: self.intensity(jnp.zeros(()), x), x)[0]
-        equation = self._equation(x, with_noise=False)
+        equation = self.equation(x, with_noise=False)
         end, status = self._differentiably(
             lambda: sample_path(self.ode, self.space, equation, self.intensity, varies, x, key)
         )
@@ -125,7 +125,7 @@ class Flow(NoisyMap):
         exact = jnp.where(s == 1, self.step.end.t, t) if self.ode.has_own_loop else t
         return with_derivative_of(exact, t)
 
-    def _equation(self, x: Array, with_noise: bool) -> Equation:
+    def equation(self, x: Array, with_noise: bool) -> Equation:
         ode, space, gap = self.ode, self.space, self.step.end.gap
 
         def motion(s: Array, x: Array) -> tuple[Array, Covariance | None]:
@@ -238,7 +238,7 @@ class Flow(NoisyMap):
         ode, cov, is_rate = self.ode, cov.finite(), self.ode.noise == "rate"
         if self._is_constant(mean, with_noise=is_rate):
             return Solution(self._solve_exactly(mean, is_rate, points), jnp.int32(Status.OK))
-        equation, curved_over = self._equation(mean, is_rate), cov if self.corrects_bias else None
+        equation, curved_over = self.equation(mean, is_rate), cov if self.corrects_bias else None
 
         def solve() -> Solution:
             control = Control.of(ode, mean, std, is_probe=False)
