@@ -63,7 +63,9 @@ IMPLICIT_ROUNDING = 16.0  # An implicit step's error estimate takes up this much
 STAGE_SHARE = 0.03  # The share of a step's tolerance that an implicit stage may use
 STAGE_ROUNDING = _of(eps=0.6)  # The least that it is allowed
 TRIGGER = _of(64)  # A file's event fires this share early, and so before a row at its time
-FROM_ZERO = 1e-4  # In a lone path, a state that leaves zero is exact to rtol of this share of others
+FROM_ZERO = (
+    1e-4  # In a lone path, a state that leaves zero is exact to rtol of this share of others
+)
 FAINT_PROBE = 1e-2  # The share of a lone path's state by which its probe moves it
 AT_REST = 100.0  # In the solver's tolerances: what is left of the way to an equilibrium
 PERIODIC = 100.0  # In the solver's tolerances: a period of dosing leads back to the same state

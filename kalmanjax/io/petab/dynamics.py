@@ -42,7 +42,9 @@ class Dynamics:
     def _stepper(self) -> Rosenbrock:
         network = self.layout.network
         reads = [network.reads([rate]) for rate in network.rates.values()]
-        order = Elimination.of(np.array([[name in each for name in network.rates] for each in reads]))
+        order = Elimination.of(
+            np.array([[name in each for name in network.rates] for each in reads])
+        )
         return SparseRosenbrock(order) if order.operations <= _MOST_WRITTEN_OUT else Rosenbrock()
 
     def ode(self, held_at: Formula = None) -> ODE:
@@ -55,7 +57,9 @@ class Dynamics:
         return self.layout.network.first_state(u, self.known | p)
 
     def equilibrated(self, x: Array, u: Array, p: Params) -> tuple[Array, Code]:
-        return equilibrium(self.ode(self.layout.settings[START]), jnp.zeros(()), x, u, p, self.for_slopes)
+        return equilibrium(
+            self.ode(self.layout.settings[START]), jnp.zeros(()), x, u, p, self.for_slopes
+        )
 
     def released(self, x: Array, before: Array, u: Array, p: Params) -> Array:
         """The state once a pre-equilibration under the inputs `before` has ended."""
@@ -87,9 +91,7 @@ class Dynamics:
 
         def rest() -> tuple[Array, Code]:
             # A model that is at rest may still wait for a stimulus.
-            parts = network.reads(
-                [*network.rates.values(), *(e.condition for e in network.triggers)]
-            )
+            parts = network.reads(network.motion)
             tests = [x for x in parts if isinstance(x, tuple) and x[0] in COMPARISONS]
             waits = [
                 ("minus", *x[1:]) for x in sorted(tests, key=repr) if TIME in network.reads([x])

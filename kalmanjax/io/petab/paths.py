@@ -1,11 +1,10 @@
-"""Simulate every experiment without noise, and differentiate that at the least cost.
+"""Simulate every experiment without noise, and differentiate that in forward mode.
 
 The ODE is differentiated only by the parameters that it reads, which are often a few among many
-scales and offsets, and a pre-equilibration is shared by all the experiments that have it.
+scales and offsets. The runs, times the directions of the derivative, are one batch.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ...core.trees import taken
 from ...linalg import matmul
@@ -21,10 +20,11 @@ from ...model import Status
 from ...model.functions import Params
 from ...model.maps.path import Place, followed
 from ...model.status import first_failure
-from ...runtime import chosen, forward_mode_only, single_kernel
+from ...runtime import chosen, forward_mode_only
+from ...runtime.fast.native.lanes import LANES
 from ...runtime.kernel import in_one_kernel
 from .dynamics import Dynamics
-from .layout import CHANGES, EQUILIBRATES, RESTS, Series
+from .runs import Legs, Runs, planned, read_by_the_dynamics
 
 Vector = Float[Array, " size"]
 
@@ -37,31 +37,22 @@ class Predictions(NamedTuple):
     status: Float[Array, " measurements"]
 
 
-class _Leg(NamedTuple):
-    """The way from one row to the next, unless that is a replicate."""
+def _each(function: Callable, values: tuple, slopes: tuple | None, fixed: Any) -> tuple[Any, Any]:
+    """`function(shared, own, fixed)` for each of a stack of `own` and `fixed`, and its slopes.
 
-    t: Any
-    end: Any
-    gap: Any
-    u: Any
+    `values` is `(shared, own)`. Slopes have an axis of directions, after that of the stack.
+    """
+    fixed = jax.tree.map(jnp.asarray, fixed)
+    if slopes is None:
+        return jax.vmap(in_one_kernel(function), (None, 0, 0))(*values, fixed), None
 
+    @in_one_kernel
+    def along(values: tuple, slopes: tuple, fixed: Any) -> tuple[Any, Any]:
+        return jax.jvp(lambda *both: function(*both, fixed), values, slopes)
 
-def _legs(series: Series, jumps: np.ndarray) -> tuple[_Leg, Int[np.ndarray, " rows"]]:
-    """Also gives how many legs precede each row."""
-    gaps = np.diff(series.t)
-    moves = (gaps > 0) | jumps[:-1]
-    legs = taken(_Leg(series.t[:-1], series.t[1:], gaps, series.u[:-1]), moves)
-    return legs, np.cumsum(np.pad(moves, (1, 0)))
-
-
-def _along(function: Callable, point: Any, directions: Any) -> tuple[Any, Any]:
-    """The value, and a slope for each of a stack of directions, which run as one batch."""
-
-    def one(direction: Any) -> tuple[Any, Any]:
-        return single_kernel(lambda: jax.jvp(function, point, direction))
-
-    values, slopes = jax.vmap(one)(directions)
-    return taken(values, 0), slopes
+    each = jax.vmap(jax.vmap(along, (None, 0, None)), ((None, 0), (None, 0), 0))
+    found, slopes = each(values, slopes, fixed)
+    return jax.tree.map(lambda x: x[:, 0], found), slopes
 
 
 class Paths:
@@ -69,113 +60,90 @@ class Paths:
 
     def __init__(self, dynamics: Dynamics, names: tuple[str, ...]) -> None:
         self.dynamics, self.names, layout = dynamics, names, dynamics.layout
-        network, series = layout.network, list(layout.series.values())
-        formulas = [
-            *network.rates,
-            *network.rates.values(),
-            *(x.condition for x in network.triggers),
-        ]
-        formulas += [x for key, x in layout.settings.items() if key[0] == "change"]
-        formulas += [x for e in network.triggers for a in e.assignments for x in a.values.values()]
-        reads = network.reads(formulas, at_start=True)
-        self._dynamic = np.flatnonzero([name in reads for name in names])
+        reads, series = read_by_the_dynamics(layout), list(layout.series.values())
+        self._dynamic, self._plan = np.flatnonzero([x in reads for x in names]), planned(layout)
+        rows, self._rows = np.unique(layout.places[:, :2], return_inverse=True, axis=0)
+        self._stops = tuple(np.array([self._plan.stops[i][row] for i, row in rows]).T)
+        self._t_and_u = [np.array([series[i][k][row] for i, row in rows]) for k in (0, 1)]
+        self.predicted = jax.custom_jvp(jax.jit(lambda values: self._computed(values, False)[0]))
+        self.predicted.defjvp(self._jvp)
+        self.with_slopes = jax.jit(lambda values: self._computed(values, True))
 
-        def is_set(flag: Any, u: np.ndarray) -> np.ndarray:
-            formula = layout.settings[flag]
-            return (
-                np.broadcast_to(
-                    formula if isinstance(formula, float) else u[:, int(formula[1])], len(u)
-                )
-                > 0
+    def _states(self, moving: Vector, directions: Array | None) -> tuple[Any, Any]:
+        """The state and the status at each stop of each run, and any slopes."""
+        plan, for_slopes = self._plan, directions is not None
+        dynamics = dataclasses.replace(self.dynamics, for_slopes=for_slopes)
+
+        def named(moving: Vector) -> Params:
+            return {self.names[place]: moving[i] for i, place in enumerate(self._dynamic)}
+
+        def equilibrated(moving: Vector, _: None, u: Array) -> tuple[Array, Array]:
+            p = named(moving)
+            x, status = dynamics.equilibrated(dynamics.first_state(u, p), u, p)
+            return x, status.astype(x.dtype)
+
+        def solved(moving: Vector, rested: Any, run: Runs) -> Any:
+            p = named(moving)
+            first = Place.first(dynamics.first_state(run.start[0], p))
+            if rested is not None:
+                x, status = dynamics.released(rested[0], *run.start, p), jnp.int32(rested[1])
+                first = chosen(run.equilibrium < 0, first, first._replace(x=x, status=status))
+
+            def take(now: Place, leg: Legs) -> Place:
+                x, status = dynamics.jump(leg.t, now.x, leg.u, p)
+                now = now._replace(x=x, status=first_failure(now.status, status))
+                return followed(dynamics.ode(), *leg[:3], now, leg.u, p, for_slopes)
+
+            def kept(now: Place) -> tuple[Array, Array]:
+                return now.x, now.status.astype(now.x.dtype)
+
+            def advance(now: Place, each: tuple) -> tuple[Place, tuple]:
+                now = lax.cond(each[0] < run.length, take, lambda now, _: now, now, each[1])
+                return now, kept(now)
+
+            return kept(first), lax.scan(advance, first, (jnp.arange(len(run.legs.t)), run.legs))[1]
+
+        def batch(function: Callable, own: Any, own_slopes: Any, fixed: Any) -> tuple[Any, Any]:
+            with forward_mode_only(True):
+                slopes = (directions, own_slopes) if for_slopes else None
+                return _each(function, (moving, own), slopes, fixed)
+
+        rested = None, None
+        if len(plan.equilibria):
+            rested = taken(batch(equilibrated, None, None, plan.equilibria), plan.runs.equilibrium)
+
+        def joined(found: Any, axis: int) -> Any:
+            return jax.tree.map(
+                lambda a, b: jnp.concatenate([jnp.expand_dims(a, axis), b], axis), *found
             )
 
-        legs, counts = zip(
-            *(_legs(x, is_set(CHANGES, x.u) | is_set(RESTS, x.u)) for x in series), strict=True
-        )
-        self._lengths = np.array([each[-1] for each in counts])
-        most = max(self._lengths.max(), 1)
-        self._legs = jax.tree.map(
-            lambda *each: np.stack([np.resize(x, (most, *x.shape[1:])) for x in each]), *legs
-        )
-        self._starts = np.stack([x.start for x in series])
-        self._equilibrates = is_set(EQUILIBRATES, self._starts[:, 0])
-        columns = {
-            x[1]
-            for x in reads | network.reads([network.start])
-            if isinstance(x, tuple) and x[0] == "input"
-        }
-        before = self._starts[self._equilibrates, 0] * np.isin(
-            range(len(layout.inputs)), list(columns)
-        )
-        self._before, self._which = np.unique(before, axis=0, return_inverse=True)
-        rows, self._rows = np.unique(layout.places[:, :2], axis=0, return_inverse=True)
-        self._stops = rows[:, 0], np.array([counts[i][row] for i, row in rows])
-        self._t, self._u = (np.array([series[i][k][row] for i, row in rows]) for k in (0, 1))
-        self.predicted = jax.custom_jvp(jax.jit(self._predicted))
-        self.predicted.defjvp(self._jvp)
-        self.with_slopes = jax.jit(self.with_slopes)
+        found, slopes = batch(solved, *rested, plan.runs)
+        return joined(found, 1), slopes and joined(slopes, 2)
 
-    def _states(self, moving: Vector, for_slopes: bool) -> tuple[Array, Array]:
-        """The state and the status at each row that has a measurement."""
-        dynamics = dataclasses.replace(self.dynamics, for_slopes=for_slopes)
-        p: Params = {self.names[place]: moving[i] for i, place in enumerate(self._dynamic)}
+    def _computed(self, values: Vector, with_slopes: bool) -> tuple[Predictions, Any]:
+        """Slopes have a row for each of `names`."""
+        moving, (runs, stops), slopes = values[self._dynamic], self._stops, None
+        # Whole groups of lanes then take the same steps.
+        width = len(moving) + -len(moving) % LANES if len(moving) > LANES // 2 else len(moving)
+        directions = jnp.eye(width, len(moving)) if with_slopes and width else None
+        (x, status), by_moving = self._states(moving, directions)
+        if with_slopes:
+            of_x = jnp.zeros((len(runs), len(values), x.shape[-1]))
+            if by_moving is not None:
+                of_x = of_x.at[:, self._dynamic].set(by_moving[0][runs, : len(moving), stops])
+            slopes = jnp.eye(len(values)), of_x
 
-        def each(function: Callable, *stacks: Any) -> Any:
-            """The directions of a derivative fill the lanes and the cores. Without, these do."""
-            stacks = jax.tree.map(jnp.asarray, stacks)
-            if for_slopes:
-                return lax.map(lambda one: function(*one), stacks)
-            return jax.vmap(in_one_kernel(function))(*stacks)
+        def observed(values: Vector, x: Array, row: list[Array]) -> tuple[Array, Array]:
+            p = {name: values[i] for i, name in enumerate(self.names)}
+            return self.dynamics.outputs(row[0], x, row[1], p)
 
-        def equilibrated(u: Array) -> tuple[Array, Array]:
-            return dynamics.equilibrated(dynamics.first_state(u, p), u, p)
-
-        def take(now: Place, leg: _Leg) -> Place:
-            x, status = dynamics.jump(leg.t, now.x, leg.u, p)
-            now = now._replace(x=x, status=first_failure(now.status, status))
-            return followed(dynamics.ode(), *leg[:3], now, leg.u, p, for_slopes)
-
-        def experiment(start: Array, which: Array, legs: _Leg, length: Array) -> Any:
-            first = Place.first(dynamics.first_state(start[0], p))
-            if equilibria is not None:
-                rested, status = taken(equilibria, which)
-                rested = first._replace(x=dynamics.released(rested, *start, p), status=status)
-                first = chosen(which < 0, first, rested)
-
-            def advance(now: Place, step: tuple) -> tuple[Place, tuple]:
-                now = lax.cond(step[0] < length, take, lambda now, _: now, now, step[1])
-                return now, now[:2]
-
-            later = lax.scan(advance, first, (jnp.arange(len(legs.t)), legs))[1]
-            return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first[:2], later)
-
-        which = np.full(len(self._starts), -1, np.int32)
-        which[self._equilibrates] = self._which
-        with forward_mode_only(True):
-            equilibria = each(equilibrated, self._before) if len(self._before) else None
-            x, status = each(experiment, self._starts, which, self._legs, self._lengths)
-        return x[self._stops], status[self._stops].astype(x.dtype)
-
-    def _observed(self, values: Vector, x: Float[Array, "rows n"]) -> tuple[Array, Array]:
-        p = {name: values[i] for i, name in enumerate(self.names)}
-        rows = jnp.asarray(self._t), x, jnp.asarray(self._u)
-        every = lax.map(lambda row: self.dynamics.outputs(*row, p), rows)
-        return jax.tree.map(lambda x: x[self._rows, self.dynamics.layout.places[:, 2]], every)
-
-    def _predicted(self, values: Vector) -> Predictions:
-        x, status = self._states(values[self._dynamic], False)
-        return Predictions(*single_kernel(lambda: self._observed(values, x)), status[self._rows])
-
-    def with_slopes(self, values: Vector) -> tuple[Predictions, Predictions]:
-        """The slopes have a row for each of `names`."""
-        every, moving = jnp.eye(len(values)), values[self._dynamic]
-        if len(moving):
-            (x, status), (slopes, _) = _along(functools.partial(self._states, for_slopes=True), (moving,), (jnp.eye(len(moving)),))
-        else:
-            (x, status), slopes = self._states(moving, False), 0
-        slopes = jnp.zeros((len(values), *x.shape)).at[self._dynamic].set(slopes)
-        found, slopes = _along(self._observed, (values, x), (every, slopes))
-        return Predictions(*found, status[self._rows]), Predictions(*slopes, 0 * slopes[0])
+        found, slopes = _each(observed, (values, x[runs, stops]), slopes, self._t_and_u)
+        rows, outputs = self._rows, self.dynamics.layout.places[:, 2]
+        found = Predictions(*(x[rows, outputs] for x in found), status[runs, stops][rows])
+        if slopes is None:
+            return found, None
+        mean, noise = (x[rows, :, outputs].T for x in slopes)
+        return found, Predictions(mean, noise, jnp.zeros_like(mean))
 
     def _jvp(self, point: tuple[Vector], direction: tuple[Vector]) -> tuple[Any, Any]:
         found, slopes = self.with_slopes(*point)

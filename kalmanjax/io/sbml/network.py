@@ -66,6 +66,14 @@ class Network:
             waiting += [self.rates[x] for x in new if ("rate", x) in found and x in self.rates]
         return found
 
+    @property
+    def motion(self) -> list[Formula]:
+        """The formulas that decide the path."""
+        events = [
+            x for each in self.triggers for one in each.assignments for x in one.values.values()
+        ]
+        return [*self.rates, *self.rates.values(), *(x.condition for x in self.triggers), *events]
+
     def moves(self, formula: Formula) -> bool:
         return not self.reads([formula]).isdisjoint([TIME, *self.rates])
 

@@ -181,10 +181,8 @@ def checked(network: Network, wanted: Iterable[Formula], given: Iterable[str]) -
     """Refuse what is unknown, unset or circular. A model that nothing moves gets an idle state."""
     if len(network.rates) > MOST_STATES:
         raise ValueError(f"it has {len(network.rates)} states, and the limit is {MOST_STATES}")
-    defined, triggers = network.initial | network.rules, network.triggers
-    actions = [x for each in triggers for one in each.assignments for x in one.values.items()]
-    formulas = [*wanted, *network.rates, *network.rates.values(), *(x.condition for x in triggers)]
-    parts = network.reads([*formulas, *(x for pair in actions for x in pair)], at_start=True)
+    defined = network.initial | network.rules
+    parts = network.reads([*wanted, *network.motion], at_start=True)
     names, known = sorted(x for x in parts if isinstance(x, str)), {*defined, *given}
     for name in names:
         if name not in known:

@@ -90,7 +90,9 @@ class Control:
         noise = (tol.LEEWAY * rtol * spread + floors.std)[:, None] * spread[None]
         return Bundle(
             rtol * size + floor,
-            row[:, None][:, : y.tangents.shape[1]] if self.is_probe else row[:, None] / self.reach[None],
+            row[:, None][:, : y.tangents.shape[1]]
+            if self.is_probe
+            else row[:, None] / self.reach[None],
             None if y.noise is None else (noise + noise.T) / 2,
             None if y.points is None else rtol * jnp.abs(y.points) + floor[None],
         )

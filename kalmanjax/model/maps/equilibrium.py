@@ -71,11 +71,15 @@ def equilibrium(
 
     def solve() -> tuple[State, Code]:
         span, peak = lax.stop_gradient((jnp.asarray(wait, x.dtype), jnp.abs(x)))
-        end = lax.while_loop(goes_on, advance, _Approach(t, span, Place.first(x), peak, jnp.array(False)))
+        end = lax.while_loop(
+            goes_on, advance, _Approach(t, span, Place.first(x), peak, jnp.array(False))
+        )
         step, status = correction(end.t, end.place.x, end.span), end.place.status
         found = lax.scan(lambda x, _: (x + step(x), None), end.place.x, length=_REFINEMENTS)[0]
         # What has died out is zero, with its derivatives kept.
-        found -= lax.stop_gradient(jnp.where(jnp.abs(found) < tol.EPSILON(x) ** 2 * end.peak, found, 0))
+        found -= lax.stop_gradient(
+            jnp.where(jnp.abs(found) < tol.EPSILON(x) ** 2 * end.peak, found, 0)
+        )
         is_restless = (status == Status.SOLVER_OUT_OF_STEPS) | (status == Status.OK)
         status = first_failure(fails(is_restless & ~end.is_at_rest, Status.NO_EQUILIBRIUM), status)
         return jnp.where(status == Status.OK, found, jnp.nan), status

@@ -59,7 +59,9 @@ def followed(
     def attempt(state: tuple[Place, Array, Array]) -> tuple[Place, Array, Array]:
         atol = state[1] if ode.atol is None else ode.atol
         control = _FaintProbe(rtol, atol, size, 0 * size, True, int(for_slopes))
-        found = integrate(ode, equation, Bundle(x, control.first_tangents()), control, None, now.memory)
+        found = integrate(
+            ode, equation, Bundle(x, control.first_tangents()), control, None, now.memory
+        )
         needed = rtol * jnp.abs(lax.stop_gradient(found.end.mean))
         is_coarse = (needed > 0) & (needed < state[1]) & (ode.atol is None)
         finer = jnp.where(is_coarse, tol.FROM_ZERO * needed, state[1])
