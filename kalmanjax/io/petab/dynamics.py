@@ -20,7 +20,7 @@ from ...model.maps.equilibrium import equilibrium
 from ...model.spaces.space import Positive
 from ...model.spaces.states import States
 from ...model.status import Code
-from ..sbml.formulas import COMPARISONS, TIME, Formula, as_real
+from ..sbml.formulas import COMPARISONS, TIME, as_real
 from .layout import CHANGES, EQUILIBRATES, RESTS, START, Layout, just_before
 
 # The name, among a series' own `params`, of the inputs at its start.
@@ -47,8 +47,17 @@ class Dynamics:
         )
         return SparseRosenbrock(order) if order.operations <= _MOST_WRITTEN_OUT else Rosenbrock()
 
-    def ode(self, held_at: Formula = None) -> ODE:
-        return self.layout.network.ode(self.known, held_at, solver=self._stepper, **self.solver)
+    @functools.cached_property
+    def ode(self) -> ODE:
+        return self.layout.network.ode(self.known, solver=self._stepper, **self.solver)
+
+    @functools.cached_property
+    def _ode_before_the_start(self) -> ODE:
+        """In a pre-equilibration, the time stands still at the experiment's start."""
+        network = self.layout.network
+        if TIME not in network.reads(network.motion):
+            return self.ode
+        return network.ode(self.known, network.start, solver=self._stepper, **self.solver)
 
     def values(self, t: Any, x: Any, u: Any, p: Params) -> Any:
         return self.layout.network.at(t, x, u, self.known | p)
@@ -57,9 +66,7 @@ class Dynamics:
         return self.layout.network.first_state(u, self.known | p)
 
     def equilibrated(self, x: Array, u: Array, p: Params) -> tuple[Array, Code]:
-        return equilibrium(
-            self.ode(self.layout.settings[START]), jnp.zeros(()), x, u, p, self.for_slopes
-        )
+        return equilibrium(self._ode_before_the_start, jnp.zeros(()), x, u, p, self.for_slopes)
 
     def released(self, x: Array, before: Array, u: Array, p: Params) -> Array:
         """The state once a pre-equilibration under the inputs `before` has ended."""
@@ -97,7 +104,7 @@ class Dynamics:
                 ("minus", *x[1:]) for x in sorted(tests, key=repr) if TIME in network.reads([x])
             ]
             wait = 2 * jnp.max(jnp.abs(self.values(t, x, u, p).vector([0.5, *waits])))
-            return equilibrium(self.ode(), t, x, u, p, self.for_slopes, wait)
+            return equilibrium(self.ode, t, x, u, p, self.for_slopes, wait)
 
         x = self._if_set(CHANGES, change, x, u, p)[0]
         return self._if_set(RESTS, rest, x, u, p)

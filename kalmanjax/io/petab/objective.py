@@ -13,7 +13,7 @@ from ...learning.objective import Objective
 from ...learning.optimise.flow import namespace
 from ...learning.sensitivity import Sensitivities, Terms, fisher_rows, on_host
 from ...model import Status
-from ...runtime import flat_where_failed
+from ...runtime import flat_where_failed, is_traced
 from .layout import Layout
 from .paths import Paths, Predictions
 
@@ -66,20 +66,15 @@ class PathObjective(Objective):
 
     @property
     def _y(self) -> Any:
-        return self.data.y.reshape(-1, *self.data.y.shape[-2:])[self._places]
+        y = self.data.y if is_traced(self.data.y) else np.asarray(self.data.y)
+        return y.reshape(-1, *y.shape[-2:])[self._places]
 
     def loss(self, x: Float[Array, " all"]) -> Float[Array, ""]:
         return -log_likelihood(self.paths, x, self._y) - self.log_prior(x)
 
     def _slopes(self, x: Any) -> Any:
-        found = _slopes(self.paths, x, self._y) if namespace(x) is not np else None
-        return found or on_host(
-            _slopes(
-                self.paths,
-                x,
-                np.asarray(self.data.y).reshape(-1, *self.data.y.shape[-2:])[self._places],
-            )
-        )
+        found = _slopes(self.paths, x, self._y)
+        return on_host(found) if namespace(x) is np else found
 
     def evaluate(self, x: Any, with_root: bool) -> tuple[Any, Any, Any]:
         free, x = np.flatnonzero(self.free), self.whole(x)

@@ -23,6 +23,7 @@ from ...model.status import first_failure
 from ...runtime import chosen, forward_mode_only
 from ...runtime.fast.native.lanes import LANES
 from ...runtime.kernel import in_one_kernel
+from ...runtime.waiting import collection_paused
 from .dynamics import Dynamics
 from .runs import Legs, Runs, planned, read_by_the_dynamics
 
@@ -77,14 +78,18 @@ class Paths:
         def named(moving: Vector) -> Params:
             return {self.names[place]: moving[i] for i, place in enumerate(self._dynamic)}
 
+        def first_state(moving: Vector, u: Array) -> Array:
+            # A state that begins without a tangent would have each nested loop traced twice.
+            return dynamics.first_state(u, named(moving)) + 0 * jnp.sum(moving)
+
         def equilibrated(moving: Vector, _: None, u: Array) -> tuple[Array, Array]:
             p = named(moving)
-            x, status = dynamics.equilibrated(dynamics.first_state(u, p), u, p)
+            x, status = dynamics.equilibrated(first_state(moving, u), u, p)
             return x, status.astype(x.dtype)
 
         def solved(moving: Vector, rested: Any, run: Runs) -> Any:
             p = named(moving)
-            first = Place.first(dynamics.first_state(run.start[0], p))
+            first = Place.first(first_state(moving, run.start[0]))
             if rested is not None:
                 x, status = dynamics.released(rested[0], *run.start, p), jnp.int32(rested[1])
                 first = chosen(run.equilibrium < 0, first, first._replace(x=x, status=status))
@@ -92,7 +97,7 @@ class Paths:
             def take(now: Place, leg: Legs) -> Place:
                 x, status = dynamics.jump(leg.t, now.x, leg.u, p)
                 now = now._replace(x=x, status=first_failure(now.status, status))
-                return followed(dynamics.ode(), *leg[:3], now, leg.u, p, for_slopes)
+                return followed(dynamics.ode, *leg[:3], now, leg.u, p, for_slopes)
 
             def kept(now: Place) -> tuple[Array, Array]:
                 return now.x, now.status.astype(now.x.dtype)
@@ -120,6 +125,7 @@ class Paths:
         found, slopes = batch(solved, *rested, plan.runs)
         return joined(found, 1), slopes and joined(slopes, 2)
 
+    @collection_paused()
     def _computed(self, values: Vector, with_slopes: bool) -> tuple[Predictions, Any]:
         """Slopes have a row for each of `names`."""
         moving, (runs, stops), slopes = values[self._dynamic], self._stops, None

@@ -118,7 +118,9 @@ class PEtabProblem:
 
         It has no priors in it, and works under `jit`, `vmap` and `grad`.
         """
-        return _log_likelihood(*self._posed(values), self._y)
+        paths, vector = self._posed(values)
+        # Under `jit` of its own, a gradient would trace the plain value too.
+        return (log_likelihood if is_traced(vector) else _log_likelihood)(paths, vector, self._y)
 
     def _predictions(self, values: Values) -> Predictions:
         paths, vector = self._posed(values)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -42,6 +43,7 @@ class _FaintProbe(Control):
         return generic_direction(size)[:, None][:, : self.probes]
 
 
+@jax.jit(static_argnames="for_slopes")
 def followed(
     ode: ODE, t: Any, end: Any, gap: Any, now: Place, u: Array, p: Params, for_slopes: bool
 ) -> Place:
