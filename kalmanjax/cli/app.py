@@ -14,6 +14,7 @@ from .messages import explained, in_flags, say
 from .options import (
     DATA,
     METHOD_HELP,
+    FitJob,
     Job,
     ModelOptions,
     RandomOptions,
@@ -145,7 +146,7 @@ def forecast(job: Job, plan: RowOptions) -> None:
 @app.command()
 @with_groups
 def fit(
-    job: Job,
+    job: FitJob,
     free: Annotated[
         Texts, option("What to fit, as in a,b,R. By default, everything.", "NAMES")
     ] = None,
@@ -164,6 +165,9 @@ def fit(
     """Fit the parameters, Q and R by maximum likelihood.
 
     With --out FILE.json the fit is saved, for the --fit of other commands.
+
+    MODEL may be the YAML file of a PEtab problem, without DATA. The table is then that of its
+    simulations, and the plot shows them with the measurements.
     """
     search = {"starts": starts, "max_steps": max_steps}
     _run("fit", job, free, per_series, effects, least_squares, loss, **search)

@@ -20,8 +20,9 @@ from ..learning.series import padded_alike
 from ..model.definition.signature import output_space
 from ..model.leaves import with_fields
 from .choices import Setup, chosen_setup, listed, literal, named_methods, named_model, pairs
-from .messages import in_flags, printable, say
+from .messages import NOT_CONVERGED, in_flags, printable, say
 from .options import (
+    FitJob,
     Job,
     MethodOptions,
     ModelOptions,
@@ -31,11 +32,11 @@ from .options import (
     RowOptions,
     Texts,
 )
+from .petab import fit_problem
 from .reading import Series, futures, planned, read_series
 from .writing import check_targets, draw_series, is_json, save_figure, stacked, write_table
 
 _PELTS = (2, 5, 10, 20, 50, 100, 200)
-NOT_CONVERGED = 3
 _MOST_PANELS = 8
 # Typical innovations of this many standard deviations suggest a mistake, not just a rough model.
 _FAR = 5
@@ -132,7 +133,7 @@ def forecast(job: Job, plan: RowOptions) -> None:
 
 
 def fit(
-    job: Job,
+    given: FitJob,
     free: Texts,
     per_series: Texts,
     effects: RandomOptions,
@@ -140,6 +141,13 @@ def fit(
     loss: str,
     **search: Any,
 ) -> None:
+    if Path(given.setup.model).suffix.lower() in (".yaml", ".yml"):
+        others = {"--free": free, "--per-series": per_series, "--least-squares": least_squares}
+        others |= {"--loss": loss != "linear", "random effects": effects != RandomOptions()}
+        return fit_problem(given, others, **search)
+    if given.data is None:
+        raise ValueError("DATA is missing: only a PEtab problem's YAML file brings its own")
+    job = Job(given.setup, given.data, given.how, given.results, given.read)
     if least_squares and effects != RandomOptions():
         raise ValueError("--least-squares has no random effects: leave it out, or --random")
     if loss != "linear" and not least_squares:

@@ -6,6 +6,7 @@ import traceback
 
 # The name under which a user's file runs.
 USER_MODULE = "kalmanjax_user_file"
+NOT_CONVERGED = 3  # An exit status.
 
 _SAME_NAME = (
     "time|time_unit|time_zone|time_origin|series|fill_inputs|censored_side|censored_limit|missing"
@@ -66,7 +67,7 @@ def explained(error: BaseException) -> str:
     text = str(error).split("\n--------------------")[0]
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
-    elif not isinstance(error, ValueError | TypeError | RuntimeError | OSError):
+    elif not isinstance(error, ValueError | TypeError | RuntimeError | OSError | ImportError):
         text = f"{type(error).__name__}: {text}"
     cause: BaseException | None = error
     while cause is not None:

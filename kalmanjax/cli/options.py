@@ -150,6 +150,17 @@ class Job:
     read: ReadOptions
 
 
+@dataclasses.dataclass
+class FitJob:
+    """As `Job`, but a PEtab problem brings its own data."""
+
+    setup: ModelOptions
+    how: MethodOptions
+    results: ResultOptions
+    read: ReadOptions
+    data: Annotated[Path | None, DATA] = None
+
+
 def _flat(function: Any) -> Iterator[inspect.Parameter]:
     for each in inspect.signature(function).parameters.values():
         is_group = dataclasses.is_dataclass(each.annotation)

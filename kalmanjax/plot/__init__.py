@@ -6,12 +6,14 @@ panel, or a single one to hold them all.
 
 from .fits import starts, tuning
 from .paths import ensemble, forecast, outputs, parameters, phase, simulation, states
+from .petab import experiments
 from .populations import goodness_of_fit, individuals, predictive_check
 from .results import comparison, innovations, profile
 
 __all__ = [
     "comparison",
     "ensemble",
+    "experiments",
     "forecast",
     "goodness_of_fit",
     "individuals",

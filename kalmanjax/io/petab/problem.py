@@ -21,29 +21,35 @@ from ...model import Data, EstimationError, Model, Param
 from ...model.leaves import as_count, as_float, unknown_name
 from ...runtime.tracing import is_traced, warn
 from ..read import DataList
+from ..sbml.network import Network
 from ..sbml.read import about, own_name
 from .dynamics import START_INPUTS, Dynamics
 from .layout import laid_out
 from .objective import PathObjective, log_likelihood, scored
 from .paths import Paths, Predictions
-from .tables import read_tables
+from .tables import Measurement, Tables, read_tables
 
 Values = Mapping[str, Any] | None
 
 
-def read_petab(path: str | os.PathLike[str], **solver: Any) -> "PEtabProblem":
+def read_petab(
+    path: str | os.PathLike[str], *, rtol: Any = None, atol: Any = None, max_steps: int = 16384
+) -> "PEtabProblem":
     """The fitting problem of a PEtab file, of version 1 or 2. It needs the extra `petab`.
 
     Args:
         path: The YAML file.
-        **solver: Arguments of `ODE`, such as `rtol`.
+        rtol: As for `ODE`.
+        atol: As for `ODE`.
+        max_steps: The most steps of the solver between two measurements.
 
     Raises:
         FileNotFoundError: If a file that it names is missing.
         ValueError: If a file is not valid, is past a limit, or uses what is not supported.
     """
+    solver = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
     with about(path):
-        problem = PEtabProblem(Path(path), solver)
+        problem = PEtabProblem(*read_tables(Path(path)), solver)
     if jnp.result_type(float) != jnp.float64:
         warn(
             "published models often need more digits than float32 has: begin with "
@@ -60,13 +66,14 @@ class PEtabProblem:
         nominal: The value of every parameter of the table.
     """
 
-    def __init__(self, path: Path, solver: dict[str, Any]) -> None:
-        network, self._tables, self._files = read_tables(path)
+    def __init__(self, network: Network, tables: Tables, solver: dict[str, Any]) -> None:
+        self._network, self._tables = network, tables
         layout = self._layout = laid_out(network, self._tables)
         rows = {own_name(name): x for name, x in self._tables.parameters.items()}
         self._estimated = {name: x for name, x in rows.items() if x.is_estimated}
         self.nominal = {name: x.nominal for name, x in rows.items()}
         self._dynamics, self._paths = Dynamics(layout, dict(self.nominal), solver), {}
+        self._dynamics.ode  # noqa: B018 It checks the solver's arguments.
         each = [
             Data(x.y, x.t, x.u, params={START_INPUTS: x.start} if layout.inputs else None)
             for x in layout.series.values()
@@ -149,6 +156,11 @@ class PEtabProblem:
         return self._tables.frame.assign(
             simulation=found.mean, noise=found.noise, residual=residual
         )
+
+    def _predicted_at(self, wanted: list[Measurement], values: Values) -> np.ndarray:
+        """What other measurements would be."""
+        tables = self._tables._replace(measurements=wanted)
+        return PEtabProblem(self._network, tables, self._dynamics.solver)._predictions(values).mean
 
     def objective(self) -> Objective:
         """What `fit` minimises, as `kj.objective(model, data)` would give it, but quicker."""

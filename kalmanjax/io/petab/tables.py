@@ -5,6 +5,7 @@ import functools
 import logging
 import logging.handlers
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +18,11 @@ from ..sbml.files import checked_file, document, required
 from ..sbml.formulas import TIME, Formula
 from ..sbml.mathml import operation
 from ..sbml.network import Network
+from ..sbml.read import about
 from ..sbml.translate import translated
 from .priors import Parameter, Prior
 
+_MOST_ROWS, _LONGEST_FORMULA = 100_000, 20_000
 # The operations whose name in sympy is not just that of MathML.
 _FROM_SYMPY = {"Add": "plus", "Mul": "times", "Pow": "power", "log": "ln"}
 _FROM_SYMPY |= {"Equality": "eq", "Unequality": "neq", "LessThan": "leq", "GreaterThan": "geq"}
@@ -57,10 +60,10 @@ class Tables(NamedTuple):
     experiments: dict[str, list[Period]]
     measurements: list[Measurement]
     frame: pd.DataFrame
+    files: tuple[Path, ...] = ()
 
 
-def read_tables(path: Path) -> tuple[Network, Tables, list[Path]]:
-    """The model, the tables, and all the files that they came from."""
+def read_tables(path: Path) -> tuple[Network, Tables]:
     petab, yaml, path = required("petab"), required("yaml"), checked_file(path)
     with _in_its_own_words():
         config = yaml.load(path.read_bytes(), _plain_loader(yaml))
@@ -85,10 +88,36 @@ def read_tables(path: Path) -> tuple[Network, Tables, list[Path]]:
             listed if key.endswith("_files") and key not in ("model_files", "sbml_files") else []
         )
     files = [checked_file(x if "://" in x else path.parent / x) for x in names]
-    network = translated(document(files[0]))
+    with about(files[0]):
+        network = translated(document(files[0]))
+    for each in files[1:]:
+        with about(each):
+            _check_table(each)
     with _in_its_own_words():
         read = _first_version if is_first else _second_version
-        return network, read(config, path.parent), [path, *files]
+        return network, read(config, path.parent)._replace(files=(path, *files))
+
+
+def _check_table(path: Path) -> None:
+    """Refuse what would keep the library busy for minutes."""
+    if path.read_bytes().count(b"\n") > _MOST_ROWS:
+        raise ValueError(f"it has more rows than the limit of {_MOST_ROWS:,}")
+    with contextlib.suppress(pd.errors.EmptyDataError):
+        cells = pd.read_csv(path, sep="\t", dtype=str).fillna("")
+        for cell in set(cells.filter(regex="Formula|Parameters|Value").to_numpy().flat):
+            if len(cell) > _LONGEST_FORMULA:
+                raise ValueError(f"a formula is longer than {_LONGEST_FORMULA:,} characters")
+            for text in cell.split(";") if re.search(r"\^|pow|exp|sinh|cosh", cell) else ():
+                _finite_part(required("petab.v1.math").sympify_petab(text, evaluate=False))
+
+
+def _finite_part(tree: Any) -> None:
+    """sympy works constants out with any number of digits, which for `9^9^9^9` never ends."""
+    for operand in tree.args:
+        _finite_part(operand)
+    if tree.args and not tree.free_symbols and tree.is_Atom is False and hasattr(tree, "evalf"):
+        if abs(complex(tree.evalf())) == math.inf:
+            raise ValueError("a constant in a formula is too large to compute")
 
 
 def _plain_loader(yaml: Any) -> Any:

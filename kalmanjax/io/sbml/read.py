@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -25,7 +26,8 @@ def about(path: Any) -> Iterator[None]:
     except RecursionError:
         raise ValueError(f"{path}: a formula is nested too deeply, or calls itself") from None
     except ValueError as error:
-        raise ValueError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        said = str(error)
+        raise ValueError(said if str(Path(path)) in said else f"{path}: {said}") from None
 
 
 def own_name(name: str) -> str:
