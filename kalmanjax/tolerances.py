@@ -67,7 +67,8 @@ FROM_ZERO = (
     1e-4  # In a lone path, a state that leaves zero is exact to rtol of this share of others
 )
 FAINT_PROBE = 1e-2  # The share of a lone path's state by which its probe moves it
-AT_REST = 100.0  # In the solver's tolerances: what is left of the way to an equilibrium
+CALM = 1e-3  # The share by which a state may still change once Newton's method takes over
+AT_REST = _of(16, eps=0.5)  # And by which a step of that may then move it, as rounding can
 PERIODIC = 100.0  # In the solver's tolerances: a period of dosing leads back to the same state
 PERIODIC_STEP = 1e-3  # And the share of it that a further step may take: an endless sum takes more
 

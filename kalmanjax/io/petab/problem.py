@@ -21,8 +21,9 @@ from ...model import Data, EstimationError, Model, Param
 from ...model.leaves import as_count, as_float, unknown_name
 from ...runtime.tracing import is_traced, warn
 from ..read import DataList
+from ..sbml.files import about
 from ..sbml.network import Network
-from ..sbml.read import about, own_name
+from ..sbml.read import own_name
 from .dynamics import START_INPUTS, Dynamics
 from .layout import laid_out
 from .objective import PathObjective, log_likelihood, scored

@@ -1,28 +1,21 @@
 """Read and validate either version of PEtab with its own library, into one plain form."""
 
-import contextlib
 import functools
-import logging
-import logging.handlers
 import math
-import re
-import warnings
-from collections.abc import Iterator
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from ..sbml.files import checked_file, document, required
+from ..sbml.files import about, document, required
 from ..sbml.formulas import TIME, Formula
 from ..sbml.mathml import operation
 from ..sbml.network import Network
-from ..sbml.read import about
 from ..sbml.translate import translated
+from .files import in_its_own_words, is_first_version, staged
 from .priors import Parameter, Prior
 
-_MOST_ROWS, _LONGEST_FORMULA = 100_000, 20_000
 # The operations whose name in sympy is not just that of MathML.
 _FROM_SYMPY = {"Add": "plus", "Mul": "times", "Pow": "power", "log": "ln"}
 _FROM_SYMPY |= {"Equality": "eq", "Unequality": "neq", "LessThan": "leq", "GreaterThan": "geq"}
@@ -64,89 +57,13 @@ class Tables(NamedTuple):
 
 
 def read_tables(path: Path) -> tuple[Network, Tables]:
-    petab, yaml, path = required("petab"), required("yaml"), checked_file(path)
-    with _in_its_own_words():
-        config = yaml.load(path.read_bytes(), _plain_loader(yaml))
-        if not isinstance(config, dict) or "format_version" not in config:
-            raise ValueError("it is not a PEtab problem: it has no format_version")
-        petab.v1.yaml.validate_yaml_syntax(config)
-    for name, extension in (config.pop("extensions", None) or {}).items():
-        if extension.get("required", True):
-            raise ValueError(f"the PEtab extension {name!r} is not supported")
-    is_first = str(config["format_version"]).startswith("1")
-    parts = config["problems"] if is_first else [config]
-    models = [{"location": x} for part in parts for x in part.get("sbml_files", ())]
-    models += config.get("model_files", {}).values()
-    if len(models) != 1:
-        raise ValueError(f"a problem needs exactly one model, but this has {len(models)}")
-    if (language := models[0].get("language", "sbml")) != "sbml":
-        raise ValueError(f"a model in the language {language!r} is not supported: use SBML")
-    parts[0].pop("visualization_files", None)
-    names = [models[0]["location"], *np.ravel(config.get("parameter_file", []))]
-    for key, listed in parts[0].items():
-        names += (
-            listed if key.endswith("_files") and key not in ("model_files", "sbml_files") else []
-        )
-    files = [checked_file(x if "://" in x else path.parent / x) for x in names]
-    with about(files[0]):
-        network = translated(document(files[0]))
-    for each in files[1:]:
-        with about(each):
-            _check_table(each)
-    with _in_its_own_words():
-        read = _first_version if is_first else _second_version
-        return network, read(config, path.parent)._replace(files=(path, *files))
-
-
-def _check_table(path: Path) -> None:
-    """Refuse what would keep the library busy for minutes."""
-    if path.read_bytes().count(b"\n") > _MOST_ROWS:
-        raise ValueError(f"it has more rows than the limit of {_MOST_ROWS:,}")
-    with contextlib.suppress(pd.errors.EmptyDataError):
-        cells = pd.read_csv(path, sep="\t", dtype=str).fillna("")
-        for cell in set(cells.filter(regex="Formula|Parameters|Value").to_numpy().flat):
-            if len(cell) > _LONGEST_FORMULA:
-                raise ValueError(f"a formula is longer than {_LONGEST_FORMULA:,} characters")
-            for text in cell.split(";") if re.search(r"\^|pow|exp|sinh|cosh", cell) else ():
-                _finite_part(required("petab.v1.math").sympify_petab(text, evaluate=False))
-
-
-def _finite_part(tree: Any) -> None:
-    """sympy works constants out with any number of digits, which for `9^9^9^9` never ends."""
-    for operand in tree.args:
-        _finite_part(operand)
-    if tree.args and not tree.free_symbols and tree.is_Atom is False and hasattr(tree, "evalf"):
-        if abs(complex(tree.evalf())) == math.inf:
-            raise ValueError("a constant in a formula is too large to compute")
-
-
-def _plain_loader(yaml: Any) -> Any:
-    class Loader(yaml.SafeLoader):
-        def compose_node(self, *place: Any) -> Any:
-            if self.check_event(yaml.AliasEvent):  # A few can stand for an endless document.
-                raise ValueError("YAML aliases are not read: write the entry out")
-            return super().compose_node(*place)
-
-    return Loader
-
-
-@contextlib.contextmanager
-def _in_its_own_words() -> Iterator[None]:
-    """Whatever the library raises, or logs as an error, becomes one `ValueError`."""
-    log, errors = logging.getLogger("petab"), logging.handlers.BufferingHandler(math.inf)  # pyright: ignore
-    errors.setLevel(logging.ERROR)
-    log.addHandler(errors)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (OSError, RecursionError):
-        raise
-    except Exception as error:
-        said = [x.getMessage() for x in errors.buffer if x.getMessage() != "Not OK"]
-        own = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-        raise ValueError("\n".join(said) or getattr(error, "message", own)) from None
-    finally:
-        log.removeHandler(errors)
+    with tempfile.TemporaryDirectory() as folder:
+        config, files = staged(path, Path(folder))
+        with about(files[0]):
+            network = translated(document(files[0]))
+        with in_its_own_words():
+            read = _first_version if is_first_version(config) else _second_version
+            return network, read(config, folder)._replace(files=tuple(files))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -168,9 +85,9 @@ def _formula(tree: Any) -> Formula:
     )
 
 
-def _first_version(config: dict, folder: Path) -> Tables:
+def _first_version(config: dict, folder: str) -> Tables:
     v1, parse = required("petab.v1"), required("petab.v1.math").sympify_petab
-    problem = v1.Problem.from_yaml(config, str(folder))
+    problem = v1.Problem.from_yaml(config, folder)
     for name in ("measurement", "observable", "condition", "parameter"):
         if getattr(problem, f"{name}_df") is None:
             raise ValueError(f"it names no {name} table")
@@ -239,7 +156,7 @@ def _by_name(parameter: Any, rows: dict[str, Any]) -> dict[str, Parameter]:
     return found
 
 
-def _second_version(config: dict, folder: Path) -> Tables:
+def _second_version(config: dict, folder: str) -> Tables:
     problem = required("petab.v2").Problem.from_yaml(config, folder)
     problem.assert_valid()
     has_priors = any(x.estimate and x.prior_distribution for x in problem.parameters)

@@ -1,7 +1,9 @@
 """Open the files of a published model, within limits, and the packages that read them."""
 
+import contextlib
 import importlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -19,6 +21,18 @@ def required(module: str) -> Any:
             f"SBML and PEtab files need the package {error.name or module}. From a checkout of "
             'kalmanjax, install it with: pip install ".[petab]"'
         ) from error
+
+
+@contextlib.contextmanager
+def about(path: Any) -> Iterator[None]:
+    """Puts the file's name in front of what is wrong with it."""
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(f"{path}: a formula is nested too deeply, or calls itself") from None
+    except ValueError as error:
+        said = str(error)
+        raise ValueError(said if str(Path(path)) in said else f"{path}: {said}") from None
 
 
 def checked_file(path: str | os.PathLike[str]) -> Path:

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -37,7 +38,9 @@ class MathReader:
         if self._count > _MOST_PARTS:
             raise ValueError(f"the formulas have more parts than the limit of {_MOST_PARTS:,}")
         kind, children = _kinds()[node.getType()], map(node.getChild, range(node.getNumChildren()))
-        if node.isNumber() or kind in ("e", "pi", "true", "false", "name_avogadro"):
+        if kind in ("e", "pi"):  # libsbml's own have only nine digits.
+            return getattr(math, kind)
+        if node.isNumber() or kind in ("true", "false", "name_avogadro"):
             return float(node.getValue())
         if kind == "name":
             return scope[node.getName()]() if node.getName() in scope else node.getName()

@@ -1,11 +1,9 @@
 """An SBML file as a model."""
 
-import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,21 +11,9 @@ from jaxtyping import Array
 
 from ...model import Gaussian, Model
 from ...model.functions import Params
-from .files import document, required
+from .files import about, document, required
 from .mathml import MathReader
 from .translate import checked, translated
-
-
-@contextlib.contextmanager
-def about(path: Any) -> Iterator[None]:
-    """Puts the file's name in front of what is wrong with it."""
-    try:
-        yield
-    except RecursionError:
-        raise ValueError(f"{path}: a formula is nested too deeply, or calls itself") from None
-    except ValueError as error:
-        said = str(error)
-        raise ValueError(said if str(Path(path)) in said else f"{path}: {said}") from None
 
 
 def own_name(name: str) -> str:

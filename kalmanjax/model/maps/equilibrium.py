@@ -41,7 +41,6 @@ def equilibrium(
     They leave alone what does not: a conserved total, or the share of each of two end products.
     Those depend on the path, and keep its derivative.
     """
-    rtol = tol.ODE_RTOL() if ode.rtol is None else ode.rtol
 
     def correction(t: Array, x: State, span: Array) -> Any:
         jacobian = lax.stop_gradient(value_and_jacobian(lambda x: ode.f(t, x, u, p), x)[1])
@@ -56,12 +55,18 @@ def equilibrium(
         place = followed(ode, now.t, end, now.span, now.place, u, p, for_slopes)
         before, after = lax.stop_gradient((now.place.x, place.x))
         peak = jnp.maximum(now.peak, jnp.abs(after))
-        allowed = tol.AT_REST * rtol * (jnp.abs(after) + tol.PROBE(x) * peak)
-        allowed += tol.ROOT_OF_TINY(x) + (0 if ode.atol is None else ode.atol)
-        is_calm = jnp.all(jnp.abs(after - before) <= tol.AT_REST * allowed)
+        floor = tol.ROOT_OF_TINY(x) + (0 if ode.atol is None else ode.atol)
+        size = jnp.abs(after) + tol.PROBE(x) * peak
+        is_calm = jnp.all(jnp.abs(after - before) <= tol.CALM * size + floor)
 
         def is_near() -> Array:
-            return jnp.all(jnp.abs(correction(end, after, now.span)(after)) <= allowed)
+            # The first step removes the solver's error, so the second shows any slow drift.
+            step = correction(end, after, now.span)
+            first = step(after)
+            is_close = jnp.abs(first) <= tol.CALM * size + floor
+            return jnp.all(
+                is_close & (jnp.abs(step(after + first)) <= tol.AT_REST(x) * size + floor)
+            )
 
         return _Approach(end, _GROWTH * now.span, place, peak, only_if(is_calm, is_near, is_calm))
 
