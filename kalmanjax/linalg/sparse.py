@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 class _Pivot(NamedTuple):
     """An index, with the later rows that have an entry in its column, and likewise columns."""
 
-    index: int
+    place: int
     rows: tuple[int, ...]
     columns: tuple[int, ...]
 
@@ -21,7 +21,7 @@ class _Pivot(NamedTuple):
 class Elimination:
     """The order of Gauss's elimination along the diagonal, for one pattern of entries."""
 
-    entries: tuple[tuple[int, int], ...]
+    entries: tuple[tuple[int, ...], ...]
     pivots: tuple[_Pivot, ...]
 
     @classmethod
@@ -43,7 +43,7 @@ class Elimination:
 
     def resolvent(self, Z: Float[Array, "n n"]) -> "SparseResolvent":
         flat = jnp.unstack(Z[tuple(np.reshape(np.array(self.entries, int), (-1, 2)).T)])
-        a: dict[tuple[int, int], Any] = {at: -z for at, z in zip(self.entries, flat, strict=True)}
+        a: dict[tuple[int, ...], Any] = {at: -z for at, z in zip(self.entries, flat, strict=True)}
         for k, rows, columns in self.pivots:
             a[k, k] = 1 / (1 + a.get((k, k), 0.0))
             a |= {(i, k): a[i, k] * a[k, k] for i in rows}
@@ -57,7 +57,7 @@ class SparseResolvent(NamedTuple):
     """As `Resolvent`. `factors` has `L` and `U`, with the reciprocals of the latter's diagonal."""
 
     pivots: tuple[_Pivot, ...]
-    factors: dict[tuple[int, int], Any]
+    factors: dict[tuple[int, ...], Any]
 
     def solve(self, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
         x, a = list(jnp.unstack(right)), self.factors

@@ -157,7 +157,7 @@ def test_values_may_be_batched_and_may_name_what_is_not_estimated(tmp_path):
     slopes = jax.vmap(jax.grad(lambda s: problem.log_likelihood({"s": s})))(sizes)
     assert_allclose(slopes, residual @ residual / sizes**3 - len(Y) / sizes, rtol=1e-5)
     assert problem.model.param_names == ("k",)
-    with pytest.raises(ValueError, match="'kk'.*Did you mean 'k'"):
+    with pytest.raises(ValueError, match=r"'kk'.*Did you mean 'k'"):
         problem.log_likelihood({"kk": 1.0})
 
 

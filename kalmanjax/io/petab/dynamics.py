@@ -130,7 +130,7 @@ class Dynamics:
 
             def after_equilibration() -> tuple[Array, Code]:
                 rested, status = self.equilibrated(x, inputs[0], p)
-                return self.released(rested, *inputs, p), status
+                return self.released(rested, inputs[0], inputs[1], p), status
 
             return self._if_set(EQUILIBRATES, after_equilibration, x, inputs[0], p)[0]
 

@@ -53,7 +53,11 @@ def staged(path: Path, folder: Path) -> tuple[dict[str, Any], list[Path]]:
             parts[0][f"{key}_files"] = list(map(copy, parts[0][f"{key}_files"]))
     if is_first_version(config):
         names, parts[0]["sbml_files"] = config["parameter_file"], [models[0]["location"]]
-        config["parameter_file"] = list(map(copy, [names] if isinstance(names, str) else names))
+        copies = [folder / copy(x) for x in ([names] if isinstance(names, str) else names)]
+        # The format allows several, but the library reads one.
+        whole = pd.concat(pd.read_csv(x, sep="\t", dtype=str, na_filter=False) for x in copies)
+        config["parameter_file"] = "parameters.tsv"
+        whole.to_csv(folder / "parameters.tsv", sep="\t", index=False)
     return config, [*files, path]
 
 

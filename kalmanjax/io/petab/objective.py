@@ -17,7 +17,7 @@ from ...runtime import flat_where_failed, is_traced
 from .layout import Layout
 from .paths import Paths, Predictions
 
-Each = Float[Array, " measurements"]
+Each = Float[Array | np.ndarray, " measurements"]
 
 
 def scored(layout: Layout, y: Each, found: Predictions) -> tuple[Array, Terms]:
@@ -96,7 +96,8 @@ class PathObjective(Objective):
             return xp.concatenate([each, xp.zeros_like(each[:1])])[origins]
 
         slopes = jax.tree.map(lambda each: each[:, self.seen_places[1]], slopes)
-        return Sensitivities(*jax.tree.map(spread, (values, slopes)), used, total[None], None)
+        values, slopes = jax.tree.map(spread, (values, slopes))
+        return Sensitivities(values, slopes, used, total[None], None)
 
 
 @jax.jit(static_argnums=0)

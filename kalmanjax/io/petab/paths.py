@@ -91,7 +91,8 @@ class Paths:
             p = named(moving)
             first = Place.first(first_state(moving, run.start[0]))
             if rested is not None:
-                x, status = dynamics.released(rested[0], *run.start, p), jnp.int32(rested[1])
+                x = dynamics.released(rested[0], run.start[0], run.start[1], p)
+                status = jnp.int32(rested[1])
                 first = chosen(run.equilibrium < 0, first, first._replace(x=x, status=status))
 
             def take(now: Place, leg: Legs) -> Place:
@@ -122,7 +123,7 @@ class Paths:
                 lambda a, b: jnp.concatenate([jnp.expand_dims(a, axis), b], axis), *found
             )
 
-        found, slopes = batch(solved, *rested, plan.runs)
+        found, slopes = batch(solved, rested[0], rested[1], plan.runs)
         return joined(found, 1), slopes and joined(slopes, 2)
 
     @collection_paused()
@@ -145,7 +146,9 @@ class Paths:
 
         found, slopes = _each(observed, (values, x[runs, stops]), slopes, self._t_and_u)
         rows, outputs = self._rows, self.dynamics.layout.places[:, 2]
-        found = Predictions(*(x[rows, outputs] for x in found), status[runs, stops][rows])
+        found = Predictions(
+            found[0][rows, outputs], found[1][rows, outputs], status[runs, stops][rows]
+        )
         if slopes is None:
             return found, None
         mean, noise = (x[rows, :, outputs].T for x in slopes)

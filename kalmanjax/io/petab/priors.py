@@ -103,6 +103,11 @@ class Parameter(NamedTuple):
     prior: Prior | None = None
     starts: Prior | None = None
 
+    def starts_at(self, shares: np.ndarray) -> np.ndarray:
+        assert self.starts is not None
+        ends = self.lower, self.upper
+        return np.clip(self.starts.quantiles(shares, *ends), *ends)
+
     @classmethod
     def estimated(
         cls, nominal: float, ends: Any, scale: str, prior: Prior | None, starts: Prior | None

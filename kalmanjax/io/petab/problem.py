@@ -132,7 +132,7 @@ class PEtabProblem:
 
     def _predictions(self, values: Values) -> Predictions:
         paths, vector = self._posed(values)
-        found = Predictions(*map(np.asarray, paths.predicted(vector)))
+        found = jax.device_get(paths.predicted(vector))
         for i in np.flatnonzero(found.status)[:1]:
             where = self._tables.measurements[i]
             error = EstimationError(int(found.status[i]), int(i), where.time)
@@ -158,7 +158,7 @@ class PEtabProblem:
             simulation=found.mean, noise=found.noise, residual=residual
         )
 
-    def _predicted_at(self, wanted: list[Measurement], values: Values) -> np.ndarray:
+    def _predicted_at(self, wanted: list[Measurement], values: Values) -> Any:
         """What other measurements would be."""
         tables = self._tables._replace(measurements=wanted)
         return PEtabProblem(self._network, tables, self._dynamics.solver)._predictions(values).mean
@@ -193,9 +193,7 @@ class PEtabProblem:
         if isinstance(starts, int | np.integer) and as_count(starts, "starts") > 1:
             shares = even_shares(len(self._estimated), starts - 1, key).T
             each = zip(self._estimated.values(), shares, strict=True)
-            drawn = [
-                np.clip(x.starts.quantiles(s, x.lower, x.upper), x.lower, x.upper) for x, s in each
-            ]  # pyright: ignore
+            drawn = [x.starts_at(own) for x, own in each]
             starts = [dict(zip(self._estimated, row, strict=True)) for row in np.transpose(drawn)]
         return Plan.of(self.objective(), self.data, starts, max_steps, key).solved(progress)
 

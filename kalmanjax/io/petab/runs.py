@@ -69,7 +69,8 @@ def planned(layout: Layout) -> Plan:
         kind = start.tobytes(), series.t[jumps].tobytes(), u[jumps].tobytes()
         own, starts[kind] = inputs.setdefault(kind, {}), start
         for stop, each, is_jump in zip(stops, u, jumps, strict=True):
-            own[stop] = each if is_jump else own.get(stop, each)
+            if is_jump or stop not in own:
+                own[stop] = each
         rows.append((kind, stops))
 
     most, legs, places = max(2, *map(len, inputs.values())) - 1, [], {}

@@ -119,7 +119,8 @@ def _first_version(config: dict, folder: str) -> Tables:
 
     observables = {
         name: Observable(
-            *(_formula(parse(row[column])) for column in ("observableFormula", "noiseFormula")),
+            _formula(parse(row["observableFormula"])),
+            _formula(parse(row["noiseFormula"])),
             row.get("observableTransformation", "lin"),
             row.get("noiseDistribution") == "laplace",
         )

@@ -100,7 +100,7 @@ def as_real(value: Any) -> Any:
 def applied(name: str, operands: list[Any]) -> Any:
     """The result of an operation. In arithmetic, true is one."""
     if name in _ARITHMETIC:
-        operands = [as_real(x) if jnp.result_type(x) == bool else x for x in operands]
+        operands = [as_real(x) if jnp.result_type(x).kind == "b" else x for x in operands]
     return OPERATIONS[name](*operands)
 
 

@@ -25,7 +25,7 @@ from .flow import Flow
 class Place(NamedTuple):
     x: State
     status: Code
-    memory: Memory
+    memory: Memory | None
 
     @classmethod
     def first(cls, x: State) -> "Place":
