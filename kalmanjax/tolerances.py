@@ -91,6 +91,7 @@ AT_END = 1e-3  # A jackknife fit has run to the end of its range
 CONVERGED = _by_precision(1e-5, 2e-3)  # The most that a converged fit may leave ungained
 SAME_MAXIMUM = 0.01  # Two starts have reached the same one
 HAND_OVER = 1e-2  # Once L-BFGS gains less than this in a step, scoring is the faster
+CORNER = 1e-3  # In the noise's scale: a search rounds the peak of a Laplace density over this
 NEAR_A_KINK = 0.5  # The most that the gradient may promise at a kink that counts as the maximum
 LEVELS_OFF = _by_precision(1e-3, 5e-3)  # A loss that rises less far out has no finite optimum
 FAINT = _by_precision(1e-2, 0.3)  # In standard errors: an entry this small may have no effect

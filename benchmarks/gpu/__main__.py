@@ -4,6 +4,7 @@ Without a GPU, compile the same programs for an H100, and print their kernels an
 """
 
 import argparse
+import logging
 import os
 import sys
 import time
@@ -110,6 +111,8 @@ def main():
     options, start = parser.parse_args(), time.perf_counter()
     names = list(agreement.CASES if options.all else agreement.USUAL)
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    # Without a card, the CUDA plugin logs a traceback as it starts.
+    logging.getLogger("jax._src.xla_bridge").setLevel(logging.CRITICAL)
     device = jax.local_devices()[0]
     print(f"{device.device_kind}, {processes.cores()} cores, jax {jax.__version__}")
     faults = []

@@ -82,7 +82,8 @@ def _spread(
 
 def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome]) -> Fit:
     """The fit at the best of the ends that each start has led to."""
-    outcome, unknowns, free = best_of(outcomes), pure.unknowns, np.flatnonzero(pure.free)
+    outcome = pure.reported(best_of(outcomes))
+    unknowns, free = pure.unknowns, np.flatnonzero(pure.free)
     x, end, local = pure.whole(outcome.x), End(int(outcome.end)), outcome.local
     flags, notes = np.where(pure.free, "", "fixed").astype(object), []
     if end != End.CONVERGED:

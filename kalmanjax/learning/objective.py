@@ -25,7 +25,7 @@ from ..model.spaces.states import States
 from ..runtime import is_traced
 from .optimise.factors import triangle
 from .optimise.flow import namespace
-from .optimise.search import MOST_ENTRIES_FOR_HESSIAN
+from .optimise.search import MOST_ENTRIES_FOR_HESSIAN, Outcome
 from .searching import minimised
 from .sensitivity import Sensitivities, Terms, fisher_rows, on_host, sensitivities, series_terms
 from .series import checked_series, padded_alike, series_labels, stacked_on_host
@@ -342,6 +342,10 @@ class Objective:
     @functools.cached_property
     def _has_total_slopes(self) -> bool:
         return jax.eval_shape(self.sensitivities, self.base).total_slopes is not None
+
+    def reported(self, outcome: Outcome) -> Outcome:
+        """The end of the best search, as a `Fit` is to report it."""
+        return outcome
 
     def scores(self, x: Vector, loss: float, unknowns: int) -> dict[str, Any]:
         """What a `Fit` reports of the loss at `x`."""

@@ -151,6 +151,17 @@ def test_a_fit_with_a_prior_finds_the_maximum_and_serves_as_any_other(tmp_path):
     assert_allclose(objective(objective.start), cost(np.log10([900, 1])), rtol=1e-6)
 
 
+def test_a_fit_under_laplace_noise_is_a_median_with_its_known_error(tmp_path):
+    y = np.random.default_rng(0).laplace(5, 0.5, 41)
+    observable = seen("a", noiseFormula="s", noiseDistribution="laplace")
+    path = petab(tmp_path, "a = 1", {"a": 1.0, "s": 1.0}, observable, measured(np.zeros(41), y))
+    fit, scale = kj.read_petab(path).fit(), np.mean(np.abs(y - np.median(y)))
+    assert fit.converged
+    assert_allclose([fit.values["a"], fit.values["s"]], [np.median(y), scale], atol=1e-3)
+    assert_allclose(list(fit.stderr.values()), scale / 41**0.5, rtol=1e-3)
+    assert_allclose(fit.log_likelihood, -41 * (np.log(2 * scale) + 1), atol=2e-3)
+
+
 def test_values_may_be_batched_and_may_name_what_is_not_estimated(tmp_path):
     problem = kj.read_petab(decay(tmp_path, {"k": 0.4, "s": {"nominalValue": 0.2, "estimate": 0}}))
     sizes, residual = np.array([0.1, 0.3]), Y - 2 * np.exp(-0.4 * T)

@@ -60,20 +60,17 @@ def test_a_published_problem(name, measurements):
     assert_allclose(problem.log_likelihood(), PUBLISHED[name], 0, 2e-4)
     assert_allclose(kj.log_likelihood(problem.model, problem.data), PUBLISHED[name], 0, 2e-4)
     # Away from the maximum, where the gradient is not zero. Crauste's model blows up 1e-6 away.
-    away, step = (1e-8, 1e-10) if name == "Crauste" else (0.05, 1e-6)
-    moves = np.exp(away * np.random.default_rng(0).normal(size=len(problem.model.params)))
-    values = {
-        k: float(x) * by for (k, x), by in zip(problem.model.params.items(), moves, strict=True)
-    }
-    slopes = jax.grad(problem.log_likelihood)(values)
-    differences = [
-        np.subtract(*(problem.log_likelihood(values | {k: x * np.exp(h)}) for h in (step, -step)))
-        for k, x in values.items()
-    ]
-    expected = np.array(differences) / (2 * step)
-    assert_allclose(
-        [slopes[k] * x for k, x in values.items()], expected, 1e-3, 1e-6 * abs(expected).max()
-    )
+    away, generator = 1e-8 if name == "Crauste" else 0.05, np.random.default_rng(0)
+    values = {k: x * np.exp(away * generator.normal()) for k, x in problem.model.params.items()}
+    slopes = {k: x * values[k] for k, x in jax.grad(problem.log_likelihood)(values).items()}
+
+    def difference(k):
+        step = min(1e-6, 3e-7 / abs(slopes[k])) if name == "Crauste" else 1e-6
+        ends = (problem.log_likelihood(values | {k: values[k] * np.exp(h)}) for h in (step, -step))
+        return np.subtract(*ends) / (2 * step)
+
+    expected = np.array(list(map(difference, slopes)))
+    assert_allclose(list(slopes.values()), expected, 1e-3, 1e-6 * abs(expected).max())
 
 
 @pytest.mark.slow

@@ -66,7 +66,8 @@ class Paths:
         rows, self._rows = np.unique(layout.places[:, :2], return_inverse=True, axis=0)
         self._stops = tuple(np.array([self._plan.stops[i][row] for i, row in rows]).T)
         self._t_and_u = [np.array([series[i][k][row] for i, row in rows]) for k in (0, 1)]
-        self.predicted = jax.custom_jvp(jax.jit(lambda values: self._computed(values, False)[0]))
+        self.without_slopes = jax.jit(lambda values: self._computed(values, False)[0])
+        self.predicted = jax.custom_jvp(self.without_slopes)
         self.predicted.defjvp(self._jvp)
         self.with_slopes = jax.jit(lambda values: self._computed(values, True))
 

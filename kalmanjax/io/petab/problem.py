@@ -19,6 +19,7 @@ from ...learning.result import Fit
 from ...learning.unknowns import Unknowns
 from ...model import Data, EstimationError, Model, Param
 from ...model.leaves import as_count, as_float, unknown_name
+from ...runtime.placement import placed
 from ...runtime.tracing import is_traced, warn
 from ..read import DataList
 from ..sbml.files import about
@@ -127,12 +128,13 @@ class PEtabProblem:
         It has no priors in it, and works under `jit`, `vmap` and `grad`.
         """
         paths, vector = self._posed(values)
-        # Under `jit` of its own, a gradient would trace the plain value too.
-        return (log_likelihood if is_traced(vector) else _log_likelihood)(paths, vector, self._y)
+        if is_traced(vector):  # Under `jit` of its own, a gradient would trace the plain value too.
+            return log_likelihood(paths, vector, self._y)
+        return placed(_log_likelihood, paths, vector, self._y)()
 
     def _predictions(self, values: Values) -> Predictions:
         paths, vector = self._posed(values)
-        found = jax.device_get(paths.predicted(vector))
+        found = jax.device_get(placed(paths.without_slopes, vector)())
         for i in np.flatnonzero(found.status)[:1]:
             where = self._tables.measurements[i]
             error = EstimationError(int(found.status[i]), int(i), where.time)

@@ -146,14 +146,18 @@ def _is_kinked(problem: Problem, point: Point) -> tuple[Numbers, Numbers]:
     return ((losses > point.loss) & (losses < np.inf)).all(), gain
 
 
-def _at_a_kink(problem: Problem, point: Point, gain: Numbers) -> tuple[Outcome, Numbers]:
-    """No Hessian exists here, so the Fisher information gives the covariance."""
+def by_information(problem: Problem, point: Point) -> Local:
+    """Where no Hessian exists, the Fisher information gives the covariance."""
     xp, edges = problem.xp, look_at_edges(problem, point)
     held = ~problem.free | edges.pinned | edges.inert | edges.wandered
     curvature = Curvature.of_information(problem, point, held)
     covariance = curvature.spread.T @ curvature.spread
     ridges = curvature.ridges + xp.diag(xp.where(edges.inert, 1.0, 0.0))
-    local = Local(problem.scale(point), covariance, ridges, edges.pinned, edges.wandered)
+    return Local(problem.scale(point), covariance, ridges, edges.pinned, edges.wandered)
+
+
+def _at_a_kink(problem: Problem, point: Point, gain: Numbers) -> tuple[Outcome, Numbers]:
+    local = by_information(problem, point)
     return Outcome(point.x, point.loss, xp.asarray(int(End.KINKED)), gain, local), point.x
 
 
