@@ -23,7 +23,7 @@ lint: $(VENV)/.has-dev
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.has-package
+bench: $(VENV)/.has-petab
 	$(BIN)/python -m benchmarks.speed
 
 gpu: $(VENV)/.has-cuda

@@ -11,7 +11,7 @@ import shutil
 import sys
 from dataclasses import replace
 
-from . import growth, waiting
+from . import growth, published, waiting
 from .environments import PEERS, python_of
 from .measure import OURS, BenchmarkError, measure
 from .report import header, machine, number, row, verdict
@@ -93,17 +93,17 @@ def main():
         "names",
         nargs="*",
         metavar="NAME",
-        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or waiting. Or growth, "
+        help=f"works, or patterns such as 'l63*': {', '.join(WORKS)}. Or waiting, petab or growth, "
         f"alone or with some of: {', '.join(growth.CHECKS)}",
     )
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     parser.add_argument("--seconds", type=float, default=1.0, help="time each contender this long")
     parser.add_argument("--rows", type=int, help="at most this many rows, for a quick trial")
     options = parser.parse_args()
-    is_growth = "growth" in options.names
+    is_growth, others = "growth" in options.names, {"waiting": waiting, "petab": published}
     known = growth.CHECKS if is_growth else WORKS
-    patterns = [name for name in options.names if name not in ("growth", "waiting")]
-    patterns = patterns or ([] if options.names == ["waiting"] else ["*"])
+    patterns = [name for name in options.names if name not in ("growth", *others)]
+    patterns = patterns or ([] if options.names and not is_growth else ["*"])
     if unknown := [pattern for pattern in patterns if not fnmatch.filter(known, pattern)]:
         parser.error(f"nothing is called {', '.join(unknown)}: choose from {', '.join(known)}")
     if options.rows is not None and (is_growth or options.rows < 2):
@@ -120,8 +120,8 @@ def main():
     elif chosen:
         most = options.rows or sys.maxsize
         errors = compare({n: replace(w, rows=min(w.rows, most)) for n, w in chosen.items()}, run)
-    if "waiting" in options.names or not options.names:
-        errors += waiting.report()
+    for name, other in others.items():
+        errors += other.report() if name in options.names or not options.names else []
     sys.exit("\n\n".join(errors) or None)
 
 

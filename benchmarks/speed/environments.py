@@ -21,6 +21,7 @@ PEERS = {
     "cd-dynamax": ("cd-dynamax", ["cd-dynamax==0.5.0", *_JAX]),
     "cd-dynamax-adaptive": ("cd-dynamax", ["cd-dynamax==0.5.0", *_JAX]),
     "libroadrunner": ("roadrunner", ["libroadrunner==2.12.0", "antimony==3.3.0"]),
+    "amici": ("amici", ["amici==1.0.1", "petab==0.8.2", "scipy==1.17.1"]),
     "dapper": ("dapper", ["dapper==1.7.1"]),
     "dapper-loop": ("dapper", ["dapper==1.7.1"]),
     "particles": ("particles", ["particles==0.4"]),

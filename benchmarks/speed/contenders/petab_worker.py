@@ -1,4 +1,7 @@
-"""One contender on one PEtab problem, in a process of its own. It prints its figures as JSON."""
+"""One contender on one PEtab problem, in a process of its own. It prints its figures as JSON.
+
+Slopes are by the logarithm of each parameter.
+"""
 
 import json
 import sys
@@ -11,7 +14,6 @@ def with_kalmanjax(path):
 
     import kalmanjax as kj
 
-    jax.config.update("jax_enable_x64", True)
     problem = kj.read_petab(path)
     values, both = problem.model.params, jax.jit(jax.value_and_grad(problem.log_likelihood))
 
@@ -77,15 +79,28 @@ def best_time(call):
     return min(times)
 
 
-def main(contender, path):
+def from_random_starts(path):
+    import jax
+
+    import kalmanjax as kj
+
+    start = time.perf_counter()
+    ends = kj.read_petab(path).fit(starts=101, key=jax.random.key(0)).starts
+    # The nominal values are one of the starts, and lie at the maximum.
+    reached = int((abs(ends + 138.222) < 0.01).sum()) - 1
+    return {"reached": reached, "seconds": time.perf_counter() - start}
+
+
+def timed(contender, path):
     start = time.perf_counter()
     likelihood, gradients = globals()[f"with_{contender}"](path)
     total, slopes = gradients["forward"]()
     figures = {"first": time.perf_counter() - start, "total": total, "slopes": slopes}
     figures["likelihood"] = best_time(likelihood)
     figures["gradients"] = {name: best_time(call) for name, call in gradients.items()}
-    print("\n" + json.dumps(figures))
+    return figures
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    task, file = sys.argv[1:]
+    print("\n" + json.dumps(from_random_starts(file) if task == "starts" else timed(task, file)))
