@@ -51,6 +51,7 @@ nav:
       - models.md
       - odes.md
       - doses.md
+      - sbml-and-petab.md
       - conventions.md
       - data-files.md
       - command-line.md

@@ -11,7 +11,7 @@ SECTIONS = {
     "core": "Methods",
     "learning": "Fitting",
     "analysis": "Checks and experiments",
-    "io": "Tables",
+    "io": "Files",
     "plot": "Plots",
     "catalog": "Catalog",
 }

@@ -1,4 +1,4 @@
-"""Runs a loop as one native CPU kernel.
+"""Runs a loop as one native kernel, on a CPU or an NVIDIA GPU.
 
 On a CPU, XLA runs each fused operation of a loop body as a task of its own, and for a small state
 that overhead is nine tenths of the time. `fast` compiles the whole loop into one function instead,
@@ -33,11 +33,11 @@ _enabled = jax.make_user_context(os.environ.get("KALMANJAX_FAST_PATH") != "0")
 
 @contextmanager
 def fast_path(enabled: bool) -> Iterator[None]:
-    """Turns the CPU fast path on or off inside a `with` block, for the current thread.
+    """Turns the fast path on or off inside a `with` block, for the current thread.
 
     The fast path compiles a small model's whole loop into one native function, which is several
     times as fast and gives the same numbers up to rounding. It is on unless the environment has
-    `KALMANJAX_FAST_PATH=0` on import. Other back ends, large models, functions that it cannot
+    `KALMANJAX_FAST_PATH=0` on import. Other accelerators, large models, functions that it cannot
     compile and untested versions of JAX take the ordinary path whatever the setting.
 
     Args:
@@ -60,7 +60,7 @@ if _JAX_IS_TESTED:
 
 
 def in_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Makes `function` run as one native CPU kernel when that is safe and pays.
+    """Makes `function` run as one native kernel when that is safe and pays.
 
     Call it under `jit`. It may take and close over anything, and returns a pytree of arrays.
     Under `vmap`, every computed output counts as mapped.

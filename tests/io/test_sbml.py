@@ -53,6 +53,11 @@ CLOSED_FORMS = {
         "a = 0; a' = 1; n = 0; m = 0; at a > 1.3: a = 0, n = n + 1; at n > 1.5 && time > 1: m = 7",
         {"a": T % 1.3, "n": T // 1.3, "m": 7 * (T > 2.6)},
     ),
+    "events that test a flag": (
+        "on = 0; a = 0; b = 0; at time > 1.2: on = 1; at on == 1: a = 1;"
+        "at on == 1 && time > 2.2: b = 1",
+        {"on": T > 1.2, "a": T > 1.2, "b": T > 2.2},
+    ),
     "events at one time": (
         "a = 1; b = 2; c = 0; at time > 1.2: a = b; at time > 1.2: b = a;at time > 1.2 late: c = a",
         {"a": 1 + (T > 1.2), "b": 2 - (T > 1.2), "c": 2 * (T > 1.2)},
@@ -113,6 +118,14 @@ def test_it_is_an_ordinary_model_that_takes_noise_and_gradients(tmp_path):
 
     assert read.output_names == ("twice",)
     assert_allclose(*(jax.value_and_grad(score)(0.7, x) for x in (read, own)), rtol=1e-6)
+
+
+def test_replace_gives_another_observation(tmp_path):
+    model = kj.read_sbml(sbml(tmp_path / "m.xml", f"species B = 3; B' = 0; {DECAY}"))
+    assert model.output_names == model.state_names == ("B", "A")
+    total = model.replace(observation=lambda t, x, u, p: x.sum())
+    y = kj.simulate(total, T, key=jax.random.key(0))[1].y
+    assert_allclose(y[:, 0], 3 + np.exp(-T / 2), rtol=1e-6)
 
 
 def with_text(path, before, text):

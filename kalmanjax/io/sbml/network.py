@@ -116,11 +116,11 @@ class Network:
         """With the `known` parameters, and perhaps with the time held still."""
 
         def timed(function: Any) -> Any:
-            def of_row(t: Array, x: Array, u: Array, p: Params) -> Array:
+            def from_sbml(t: Array, x: Array, u: Array, p: Params) -> Array:
                 t = t if held_at is None else self.at(t, x, u, p)(held_at)
                 return function(t, x, u, known | p)
 
-            return of_row
+            return from_sbml
 
         def side(condition: Formula, t: Any, x: Any, u: Any, p: Params) -> Array:
             t = t if self.cap is None else jnp.minimum(t, self.at(t, x, u, p)(self.cap))

@@ -49,7 +49,6 @@ def read_sbml(
         texts = outputs if isinstance(outputs, Mapping) else {x: x for x in outputs or ()}
         observed = {name: _parsed(text, read.getModel()) for name, text in texts.items()}
         network = checked(network, observed.values(), ())
-        observed = observed or {name: name for name in network.rates}
         numbers = {
             name: value
             for name, value in network.initial.items()
@@ -61,7 +60,10 @@ def read_sbml(
         first = jax.jit(lambda p: network.first_state(None, p))
 
         def observation(t: Array, x: Array, u: Array, p: Params) -> Array:
-            return network.at(t, x, u, p).vector(observed.values())
+            return network.at(t, x, u, p).vector(observed.values()) if observed else x
+
+        def initial_state(p: Params) -> Gaussian:
+            return Gaussian(first({name: p[name] for name in params}), 0.0)
 
         params = {own_name(name): value for name, value in numbers.items()}
         ode, names = network.ode({}, **solver), list(network.rates)
@@ -71,10 +73,10 @@ def read_sbml(
         observation,
         Q=0.0,
         R=0.0,
-        prior=lambda p: Gaussian(first({name: p[name] for name in params}), 0.0),
+        prior=initial_state,
         params=params,
         states=names,
-        outputs=list(observed),
+        outputs=list(observed) or None,
     )
 
 

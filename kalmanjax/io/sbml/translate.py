@@ -163,12 +163,18 @@ def _triggers(model: Any, read: MathReader) -> list[Trigger]:
 def _nudged(network: Network, condition: Formula, is_whole: bool = True) -> Formula:
     """A threshold counts as reached a few roundings early, so that a row there sees the event."""
     if not isinstance(condition, tuple) or not network.moves(condition):
-        return condition
+        return ("and", condition) if is_whole else condition
     kind, *operands = condition
+    drifting = [TIME, *(name for name, rate in network.rates.items() if rate != 0.0)]
+    if kind == "eq" and network.reads([condition]).isdisjoint(drifting):
+        return ("and", condition)  # Only events change it, so it holds for a while or not at all.
     if kind == "eq" and TIME in operands and is_whole:
         kind, operands = "geq", sorted(operands, key=lambda x: x != TIME)
     if kind == "eq" and not is_whole:
-        raise ValueError("an event's trigger tests for equality among other conditions: use >=")
+        raise ValueError(
+            "an event's trigger has, among other conditions, an equality that holds only for an "
+            "instant: use >="
+        )
     still = [x for x in operands if not network.moves(x)]
     if kind in ("geq", "gt", "leq", "lt") and still:
         # `a >= b` holds a little before `b`, and so `a < b` ends there.

@@ -62,3 +62,13 @@ def test_many_fits_are_compiled_as_a_batch(monkeypatch):
     variances = samples.var(axis=1, ddof=1)
     assert [fit.values["R"] for fit in fits] == pytest.approx(variances, rel=1e-4)
     assert [fit.stderr["R"] for fit in fits] == pytest.approx(variances * (2 / 19) ** 0.5, rel=1e-2)
+
+
+def test_a_memory_budget_and_an_rbg_key_change_no_result():
+    model = kj.Model(kj.Linear(0.9), kj.Linear(1.0), 1.0, 1.0, kj.Gaussian(0.0, 1.0))
+    series = [kj.Data(y) for y in np.random.default_rng(0).normal(size=(12, 50))]
+    how = {"method": kj.EnKF(8), "key": jax.random.key(0, impl="rbg")}
+    whole, small = (kj.filter_each(model, series, memory=x, **how) for x in (None, "20 kB"))
+    np.testing.assert_allclose([x.mean for x in small], [x.mean for x in whole], atol=1e-12)
+    with pytest.raises(ValueError, match="one run on each device needs"):
+        kj.filter_each(model, series, memory=100, **how)

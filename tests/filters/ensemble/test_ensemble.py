@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanjax as kj
-from kalmanjax.filters.ensemble import filters
+from kalmanjax.filters.ensemble import filters, smoother
 from tests import reference
 
 KEY = jax.random.key(0)
@@ -227,3 +227,13 @@ def test_bad_settings(make, error, words):
     model = walk(R=[[1, 0.5], [0.5, 1]], mean=[0, 0])
     with pytest.raises(error, match=words):
         kj.filter(model, kj.Data([[0.0, 0.0]]), make(), key=KEY)
+
+
+@pytest.mark.parametrize("rank", [2, 4])
+def test_the_smoother_regresses_as_a_pseudo_inverse_does(rank):
+    generator = np.random.default_rng(0)
+    mixing = generator.normal(size=(4, rank))
+    rows, others = (mixing @ generator.normal(size=(rank, k)) for k in (9, 3))
+    targets = generator.normal(size=(5, 9))
+    expected = targets @ np.linalg.pinv(rows, rtol=1e-10) @ others
+    np.testing.assert_allclose(smoother._regressed(targets, rows, others), expected, atol=1e-10)
