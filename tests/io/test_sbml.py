@@ -134,7 +134,7 @@ def with_text(path, before, text):
 
 
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'
-ONE = MATH.format("<cn>1</cn>")
+ONE, NAME = MATH.format("<cn>1</cn>"), MATH.format("<ci>a</ci>")
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true" '
 LAUGHS = ";".join(f"f{i + 1}(x) = f{i}(f{i}(x + x))" for i in range(30))
 
@@ -144,6 +144,7 @@ LAUGHS = ";".join(f"f{i + 1}(x) = f{i}(f{i}(x + x))" for i in range(30))
     [
         ("a = 0; a' = 1", "<rateRule", f"<algebraicRule>{ONE}</algebraicRule>", "algebraic rule"),
         ("a = 0; at time > 1: a = 1", "<listOfEventA", f"<delay>{ONE}</delay>", "with a delay"),
+        ("a = 0; at time > 1: a = 1", "<listOfEventA", f"<delay>{NAME}</delay>", "with a delay"),
         ("a = 0; a' = delay(a, 1)", "", "", "'delay' is not supported"),
         ("a = 0; a' = 1", 'level="3"', COMP, "package 'comp'"),
         ("a = 0; a' = kk; k = 1", "", "", "'kk'.*Did you mean 'k'"),

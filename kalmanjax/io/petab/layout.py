@@ -40,7 +40,8 @@ class Series(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """
+    """The formulas of a problem, and the inputs that they read in each series.
+
     Attributes:
         settings: The formula of each.
         places: The series, the row and the output of each measurement.

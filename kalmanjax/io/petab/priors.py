@@ -118,7 +118,7 @@ class Parameter(NamedTuple):
         if lower > upper:
             raise ValueError("its prior has no weight within its bounds")
         if lower == upper:
-            return cls(lower, False)
+            return cls(lower if math.isnan(nominal) else nominal, False)
         with np.errstate(all="ignore"):
             *span, centre = SCALES[scale][0](np.array([lower, upper, nominal]), np)
         if starts is None and np.isfinite(span).all():

@@ -41,13 +41,14 @@ def refuse_unsupported(document: Any) -> None:
     }
     for what, elements in found.items():
         for each in elements:
-            raise ValueError(
-                f"{what} is not supported: {each.getId() or 'see'} line {each.getLine()}"
-            )
+            name = f" ({each.getId()})" if each.getId() else ""
+            raise ValueError(f"line {each.getLine()}: {what}{name} is not supported")
 
 
 def _is_zero(element: Any) -> bool:
-    return element is None or not element.isSetMath() or element.getMath().getValue() == 0
+    if element is None or not element.isSetMath():
+        return True
+    return element.getMath().isNumber() and element.getMath().getValue() == 0
 
 
 def translated(document: Any) -> Network:
