@@ -157,7 +157,7 @@ def by_information(problem: Problem, point: Point) -> Local:
 
 
 def _at_a_kink(problem: Problem, point: Point, gain: Numbers) -> tuple[Outcome, Numbers]:
-    local = by_information(problem, point)
+    xp, local = problem.xp, by_information(problem, point)
     return Outcome(point.x, point.loss, xp.asarray(int(End.KINKED)), gain, local), point.x
 
 
