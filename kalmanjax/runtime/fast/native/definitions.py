@@ -112,7 +112,9 @@ def _digamma(x: Array) -> Array:
     turn = x - jnp.round(x)
     reflected = jnp.where(turn == 0, jnp.nan, value - math.pi / jnp.tan(math.pi * turn))
     if jax.__version_info__ >= (0, 11):
-        reflected = jnp.where(x == 0, -1 / x, reflected)
+        # The pole at zero has been a number since 0.11, and had the zero's sign since 0.12.
+        pole = -1 / (x if jax.__version_info__ >= (0, 12) else jnp.abs(x))
+        reflected = jnp.where(x == 0, pole, reflected)
     return jnp.where(x < 0.5, reflected, value)
 
 
