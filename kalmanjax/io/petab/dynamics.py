@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -118,7 +117,7 @@ class Dynamics:
         layout, observables = self.layout, self.layout.observables
         names, size = list(params), len(layout.network.rates)
         is_logged = {name: each.scale != "lin" for name, each in observables.items()}
-        factors = [math.log(10) if each.scale == "log10" else 1 for each in observables.values()]
+        factors = [each.unit for each in observables.values()]
         outputs = jax.jit(self.outputs)
 
         def own(p: Params) -> Params:

@@ -38,15 +38,16 @@ def scored(layout: Layout, y: Each, found: Predictions, corner: Any = 0.0) -> tu
     A `corner` rounds the latter's peak off, with `sqrt(r^2 + corner^2)` for `|r|`.
     """
     each, outputs = layout.observables.values(), layout.places[:, 2]
-    unit = np.array([{"lin": 0, "log": 1, "log10": math.log(10)}[x.scale] for x in each])[outputs]
+    unit = np.array([x.unit for x in each])[outputs]
+    is_logged = np.array([x.scale != "lin" for x in each])[outputs]
     is_laplace, is_known = _are_laplace(layout), ~jnp.isnan(y)
     y = jnp.where(is_known, y, 1)
 
     def logged(x: Array) -> Array:
-        return jnp.log(jnp.where((unit > 0) & is_known, x, 1))
+        return jnp.log(jnp.where(is_logged & is_known, x, 1))
 
-    std = jnp.where(is_known, found.noise * np.where(unit > 0, unit, 1), 1)
-    misfit = jnp.where(unit > 0, logged(y) - logged(found.mean), y - found.mean)
+    std = jnp.where(is_known, found.noise * unit, 1)
+    misfit = jnp.where(is_logged, logged(y) - logged(found.mean), y - found.mean)
     residual = jnp.where(is_known, misfit, 0) / std
     size = safe_sqrt(residual**2 + corner**2) + math.log(2)
     cost = jnp.where(is_laplace, size, (residual**2 + math.log(2 * math.pi)) / 2)

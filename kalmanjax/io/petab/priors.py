@@ -127,5 +127,6 @@ class Parameter(NamedTuple):
             centre = centre if np.isfinite(centre) else 0.0
             spread = max(abs(centre), 1.0) if scale == "lin" else 1.0
             starts = Prior.named("parameterScaleNormal", [centre, spread], scale)
-        middle = float(starts.quantiles(np.array(0.5), lower, upper))
-        return cls(middle if math.isnan(nominal) else nominal, True, lower, upper, prior, starts)
+        if math.isnan(nominal):
+            nominal = float(starts.quantiles(np.array(0.5), lower, upper))
+        return cls(nominal, True, lower, upper, prior, starts)

@@ -35,7 +35,8 @@ class Runs(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """
+    """What to solve, and where each row finds its state.
+
     Attributes:
         equilibria: The inputs of each pre-equilibration.
         stops: For each row of each series, its run and how many legs precede it.

@@ -28,6 +28,11 @@ class Observable(NamedTuple):
     scale: str
     is_laplace: bool
 
+    @property
+    def unit(self) -> float:
+        """What brings the noise to the natural logarithm, if the scale is a logarithm."""
+        return math.log(10) if self.scale == "log10" else 1.0
+
 
 class Period(NamedTuple):
     """From `time` on. That of a pre-equilibration is `-inf`."""

@@ -192,7 +192,8 @@ class Values:
         network = self.network
         if name not in network.rules:
             return self(network.rates.get(name, 0.0))
-        names = [x for x in network.rates if x in network.reads([name])]
+        reads = network.reads([name])
+        names = [x for x in network.rates if x in reads]
 
         def value(t: Array, state: list[Array]) -> Array:
             state_by_name = dict(zip(names, state, strict=True))

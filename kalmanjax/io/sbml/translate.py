@@ -155,10 +155,7 @@ def _triggers(model: Any, read: MathReader) -> list[Trigger]:
             found.setdefault(key, []).append(
                 Assignment(values, not event.getUseValuesFromTriggerTime())
             )
-    return [
-        Trigger(condition if isinstance(condition, tuple) else ("and", condition), each, is_armed)
-        for (condition, is_armed), each in found.items()
-    ]
+    return [Trigger(condition, each, is_armed) for (condition, is_armed), each in found.items()]
 
 
 def _nudged(network: Network, condition: Formula, is_whole: bool = True) -> Formula:

@@ -33,6 +33,11 @@ class Bundle(NamedTuple):
         return self._replace(mean=paths[0], points=None if self.points is None else paths[1:])
 
 
+def fastest_rate(jacobian: Float[Array, "n n"]) -> Float[Array, ""]:
+    """About that of the fastest mode, from the diagonal of `J^2`, which is free of units."""
+    return jnp.sqrt(jnp.max(jnp.sum(jnp.abs(lax.stop_gradient(jacobian * jacobian.T)), axis=1)))
+
+
 class Implicit(NamedTuple):
     """A field `F` near a point, for steps that solve `k - weight F_y k = right`."""
 
@@ -106,8 +111,6 @@ class Problem(NamedTuple):
             none = jax.tree.map(jnp.zeros_like, right)
             return ravel_pytree(lax.scan(sweep, none, length=_SWEEPS)[0])[0]
 
-        # The diagonal of J^2 does not depend on units.
-        squares = jnp.sum(jnp.abs(lax.stop_gradient(jacobian * jacobian.T)), axis=1)
-        rate = jnp.sqrt(jnp.max(squares))
+        rate = fastest_rate(jacobian)
         by_time = ravel_pytree(along(still + 1, jnp.zeros_like(at.mean)))[0]
         return Implicit(solve, by_time, resolvent, rate)

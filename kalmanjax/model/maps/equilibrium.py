@@ -4,18 +4,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import tolerances as tol
 from ...linalg import value_and_jacobian
 from ...linalg.resolvent import Resolvent
 from ...runtime import differentiable_loops, only_if
+from ..dynamics.bundle import fastest_rate
+from ..dynamics.equation import State
 from ..dynamics.kinds import ODE
 from ..functions import Params
 from ..status import Code, Status, fails, first_failure
 from .path import Place, followed
-
-State = Float[Array, " n"]
 
 _GROWTH, _MOST_SPANS, _REFINEMENTS = 10.0, 24, 3
 
@@ -45,7 +45,7 @@ def equilibrium(
     def correction(t: Array, x: State, span: Array) -> Any:
         jacobian = lax.stop_gradient(value_and_jacobian(lambda x: ode.f(t, x, u, p), x)[1])
         jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        fastest = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), axis=1)))
+        fastest = fastest_rate(jacobian)
         length = 1 / (tol.HALF_DIGITS(x) * jnp.where(fastest > 0, fastest, 1 / span))
         resolvent = Resolvent.of(length * jacobian)
         return lambda x: length * resolvent.substitute(ode.f(t, x, u, p)[:, None])[:, 0]
