@@ -99,6 +99,9 @@ from .model.distributions.families import Poisson as Poisson
 from .model.distributions.families import StudentT as StudentT
 from .model.dynamics.rosenbrock import Rosenbrock as Rosenbrock
 from .model.dynamics.runge_kutta import RK4 as RK4
+from .model.spaces.groups import SE2 as SE2
+from .model.spaces.groups import SE3 as SE3
+from .model.spaces.groups import SO3 as SO3
 from .model.spaces.space import Angle as Angle
 from .model.spaces.space import Positive as Positive
 from .model.spaces.space import Space as Space

@@ -49,6 +49,7 @@ STORED_CORRELATION = 1e-6  # The asymmetry of a saved covariance
 TIME_RESOLUTION = 1e-3  # The share of a gap that the rounding of times may take
 EVEN_LABELS = 1e-9  # Dates count as a linear function of the times
 SAME_RUN = _by_precision(1e-5, 1e-2)  # A stored run's scores, under another solver or compiler
+UNIT_LENGTH = 2e-2  # A quaternion, as typed with two decimals
 RETRACTION = 1e-2  # `minus` undoes `plus`
 
 # ODEs.

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, PyTree
 from ..linalg.derivative import of_moving
 
 _Tree = TypeVar("_Tree")
+UNSEARCHED = "kalmanjax_unsearched"
 _notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
 
 
@@ -85,6 +86,11 @@ def evaluate_equation(program: Jaxpr, equation: JaxprEqn, inputs: Sequence[Any])
         debug_info=program.debug_info.with_unknown_names(),
     )
     return jax.core.eval_jaxpr(alone, [], *given.values())
+
+
+def unsearched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, in which nothing counts as a switch of an ODE."""
+    return lambda *arguments: jax.named_scope(UNSEARCHED)(function)(*arguments)
 
 
 def chosen(condition: Bool[Array, ""], when_true: Any, when_false: Any) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
 from ...linalg import Covariance, divide, safe_sqrt, variances
+from ...runtime.tracing import unsearched
 from ..spaces.product import Product
 from ..status import Code, Status
 from .bundle import Bundle
@@ -17,7 +18,6 @@ from .control import Control
 from .equation import Equation, Rates, generic_direction
 from .integrate import Memory, Solution, integrate
 from .kinds import ODE
-from .switches import unsearched
 
 Drift = Callable[[Float[Array, ""], Float[Array, " n"]], Float[Array, " n"]]
 Intensity = Callable[[Float[Array, ""], Float[Array, " n"]], Covariance]

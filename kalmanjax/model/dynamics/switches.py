@@ -17,11 +17,10 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float, PyTree
 
 from ...runtime.fast.programs import inner_jaxprs
-from ...runtime.tracing import evaluate_equation
+from ...runtime.tracing import UNSEARCHED, evaluate_equation
 from .singular import SINGULAR
 
 _TIME, _STATE = 1, 2
-_UNSEARCHED = "kalmanjax_unsearched"
 _CALLS = ("closed_call", "jit", "remat2")
 _COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
 # The edges of the mode `k`, less `k`.
@@ -36,11 +35,6 @@ _JUMPS = {*_COMPARISONS, *_STAIRS, "sign", "rem", "argmax", "argmin", "lt_to", "
 _MOST_UNROLLED_STEPS = 64
 
 Modes = Float[Array, " m"]
-
-
-def unsearched(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, in which nothing counts as a switch."""
-    return jax.named_scope(_UNSEARCHED)(function)
 
 
 class Switches(NamedTuple):
@@ -172,7 +166,7 @@ class _Reader:
 
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
-            here = searches and _UNSEARCHED not in str(equation.source_info.name_stack)
+            here = searches and UNSEARCHED not in str(equation.source_info.name_stack)
             kinks = frozenset().union(*(x.kinks for x in inputs if x.moves))
             self._count += 1
             if equation.primitive.name in _KINKS and any(x.moves >= _STATE for x in inputs):

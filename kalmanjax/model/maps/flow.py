@@ -13,7 +13,7 @@ from ...linalg import factorise, matmul, with_derivative_of
 from ...linalg.exponential import MAX_DOUBLINGS, discretise
 from ...linalg.factor import Covariance, Factor, add, dense, variances
 from ...runtime import depends_on, differentiable_loops
-from ...runtime.tracing import warn
+from ...runtime.tracing import unsearched, warn
 from ..data import Step
 from ..dynamics.bundle import Bundle
 from ..dynamics.control import Control
@@ -21,7 +21,6 @@ from ..dynamics.diffusion import follow_path, sample_path
 from ..dynamics.equation import Action, Equation, Rates
 from ..dynamics.integrate import Memory, Solution, integrate
 from ..dynamics.kinds import ODE, is_linear
-from ..dynamics.switches import unsearched
 from ..functions import Linear, Params
 from ..spaces.product import Product
 from ..status import Code, Status, first_failure

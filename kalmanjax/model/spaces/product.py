@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from ... import tolerances as tol
 from ...linalg import Factor, Spread, dense, matmul, safe_sqrt, variances
 from ..leaves import check_level, unknown_name
+from .groups import Group
 from .space import Line, Space, slope_of
 
 Shape = tuple[int, ...]
@@ -198,13 +199,38 @@ class Product:
 
     def retracted(self, x: Array, origin: Array) -> Array:
         """`x`, which a solver has let drift, put back on the space by a step from `origin`."""
-        if self.is_flat:
-            return x
-        step = self.coordinates(x, origin) - self.coordinates(origin)
-        again = self.plus(origin, step)
-        # Some spaces' `minus` holds only nearby.
-        agrees = jnp.abs(self.minus(again, x)) <= tol.RETRACTION * jnp.max(jnp.abs(step))
-        return jnp.where(jnp.all(agrees), again, x)
+
+        def part(block: Block, at: slice, _: slice) -> Array:
+            space, own = block.space, x[at]
+            if isinstance(space, Line | Group):
+                return own if isinstance(space, Line) else space._normalised(own)
+            step = block.curved(space.minus, own, origin[at], block.shape)
+            again = block.curved(space.plus, origin[at], step, block.tangent)
+            # Some spaces' `minus` holds only nearby.
+            miss = jnp.abs(block.curved(space.minus, again, own, block.shape))
+            return jnp.where(jnp.all(miss <= tol.RETRACTION * jnp.max(jnp.abs(step))), again, own)
+
+        return x if self.is_flat else self._joined(part)
+
+    def quaternions(self) -> list[tuple[str, slice]]:
+        """The name of each block that holds a rotation in space, and where its quaternion is."""
+        return [
+            (key, slice(at.start + block.space.quaternion.start, at.stop))
+            for key, (block, at, _) in zip(self.keys or (), self.spans(), strict=False)
+            if isinstance(block.space, Group) and block.space.quaternion is not None
+        ]
+
+    def tangent_entries(self) -> np.ndarray:
+        """For each entry of the tangent, that of a point which stands for it in a table.
+
+        A rotation's are its x, y and z. Those of a user's space are its first.
+        """
+        places = [np.arange(at.start, at.stop) for _, at, _ in self.spans()]
+        scalars = [at.start for _, at in self.quaternions()]
+        pairs = zip(places, self.spans(), strict=True)
+        return np.concatenate(
+            [np.setdiff1d(x, scalars)[: s.stop - s.start] for x, (*_, s) in pairs]
+        )
 
     # Between coordinates and the user's units.
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 from ... import tolerances as tol
 from ...linalg import all_finite, value_and_jacobian
 from ..leaves import Static, as_count, unknown_name
+from .groups import Group
 from .product import Block, Product, Shape
 from .space import Line, Positive, Space
 
@@ -56,6 +57,8 @@ class States(Mapping[str, Any]):
 def _checked_block(name: str, block: Any) -> Any:
     if isinstance(block, Space) or (isinstance(block, tuple) and not block):
         return block
+    if isinstance(block, type) and issubclass(block, Space):
+        raise TypeError(f"the block {name!r} is a class: call it, as in {block.__name__}()")
     if isinstance(block, numbers.Integral):
         return as_count(block, f"the length of the block {name!r}")
     raise TypeError(
@@ -85,6 +88,11 @@ def product_of(states: States, example: Any, what: str) -> Product:
             block = Block(Line(), (), ()) if given == () else Block.line(given)
         elif isinstance(given, Line):
             block = Block(given, value.shape, value.shape)
+        elif isinstance(given, Group) and value.shape != (given.size,):
+            raise ValueError(
+                f"{key!r} is kj.{type(given).__name__}(), which is {given.layout}, but {what} has "
+                f"shape {value.shape} for it: expected ({given.size},)"
+            )
         else:
             point = jax.ShapeDtypeStruct(value.shape, jnp.result_type(float))
             block = Block(given, value.shape, _tangent_shape(Static(given), point, key))
@@ -140,13 +148,29 @@ def check_point(space: Product, mean: Any) -> None:
                 f"{', '.join(space.names[at])} is kj.Positive() or in log_states, so the prior's "
                 f"mean must be positive there, in natural units, but got {x}"
             )
+        if isinstance(block.space, Group) and block.space.quaternion is not None:
+            check_unit(
+                x[None, block.space.quaternion], f"the prior's mean of {space.names[at][0][:-3]!r}"
+            )
         with jax.ensure_compile_time_eval():
-            if not (isinstance(block.space, Line) or _is_sound(Static(block), x)):
+            if not (isinstance(block.space, Line | Group) or _is_sound(Static(block), x)):
                 raise ValueError(
                     f"{type(block.space).__name__} fails at the prior's mean, {x}: the point must "
                     "lie on the space, minus must undo plus, and both need finite derivatives at "
                     "a step of zero, which a plain norm lacks"
                 )
+
+
+def check_unit(quaternions: np.ndarray, what: str) -> None:
+    """Refuse rows that are too far from unit length to be rounded quaternions. NaN passes."""
+    for row in np.flatnonzero(np.abs(np.linalg.norm(quaternions, axis=1) - 1) > tol.UNIT_LENGTH)[
+        :1
+    ]:
+        where = f" at row {row}" * (len(quaternions) > 1)
+        raise ValueError(
+            f"{what} must hold a quaternion (w, x, y, z) of length 1, but has "
+            f"{quaternions[row]}{where}. kj.SO3.from_euler and kj.SO3.exp make one from angles."
+        )
 
 
 @jax.jit

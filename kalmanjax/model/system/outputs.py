@@ -17,7 +17,7 @@ from ..leaves import unknown_name
 from ..maps.observation import Group
 from ..spaces.product import Product
 from ..spaces.space import Positive
-from ..spaces.states import States
+from ..spaces.states import States, check_unit
 
 
 def _groups(family: Family | Mapping[str, Family], names: tuple[str, ...]) -> list[Group]:
@@ -65,11 +65,14 @@ def check_measurements(model: Model, data: Data) -> None:
         return
     y, flags = concrete(data.y), 0 if data.censored is None else concrete(data.censored)
     names, positive = model.outputs or tuple(f"y{i}" for i in range(data.y.shape[1])), []
+    rotations = []
     if isinstance(names, States) or (model.outputs is None and isinstance(model.family, dict)):
         space = output_space(model, data.u.shape[1], model.params | data.params)
-        names, positive = space.names, _positive(space)
+        names, positive, rotations = space.names, _positive(space), space.quaternions()
     if len(names) != data.y.shape[1]:
         return  # `resolve` explains this.
+    for name, at in rotations if y is not None else ():
+        check_unit(y[:, at], f"y, for the output {name!r},")  # pyright: ignore[reportOptionalSubscript]
     if y is not None and np.any(y[:, positive] <= 0):
         row, column = np.argwhere(y[:, positive] <= 0)[0]
         raise ValueError(

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...linalg import Covariance, Diagonal
+from ...runtime.tracing import unsearched
 from ..definition.model import Model
 from ..definition.signature import of_vector, output_space, prior_at, sized, state_space, trace
 from ..distributions.gaussian import as_covariance
 from ..dosing.doses import Doses
 from ..dosing.routes import Dosing, entry_of
 from ..dynamics.kinds import ODE, with_functions
-from ..dynamics.switches import unsearched
 from ..functions import Function, Linear, NonAdditive, Params, as_vector, rewired
 from ..leaves import in_current_precision, unknown_name
 from ..maps.base import NoiseFunction
