@@ -16,7 +16,9 @@ from ..filters.smoothers.parallel import Parallel
 from ..model import Data, EstimationError, Model, Status, System, resolve
 from ..model.leaves import in_current_precision
 from ..model.spaces.space import Line
+from ..model.system.columns import arranged
 from ..model.system.outputs import check_measurements
+from ..model.system.spacing import check_spacing
 from ..runtime import is_traced
 from ..runtime.tracing import warn
 from ..runtime.waiting import working_on
@@ -61,14 +63,16 @@ def check_model(model: Any) -> None:
 
 def checked_arguments(
     model: Any, data: Any, method: Any, key: Any
-) -> tuple[Estimator, PRNGKeyArray | None]:
+) -> tuple[Data, Estimator, PRNGKeyArray | None]:
     check_model(model)
     if not isinstance(data, Data):
         raise TypeError(f"data must be a kj.Data(y, t=, u=), but got {type(data).__name__}")
     method, key = checked_method(method, key)
     method.check_values(model)
+    data = arranged(model, data)
     check_measurements(model, data)
-    return method, key
+    check_spacing(model, data)
+    return data, method, key
 
 
 def suited(method: Estimator, system: System) -> Estimator:
@@ -94,8 +98,9 @@ def prepared(
     """What `run` takes: the system, the method, and the task of going through the rows."""
     if data.y.ndim != 2:
         raise ValueError(f"y has shape {data.y.shape}: a verb takes one series, so use jax.vmap")
-    sizes, censored = (data.u.shape[1], data.y.shape[1]), data.censored is not None
-    system = resolve(model, *sizes, data.params, censored=censored, doses=data.doses)
+    data = arranged(model, data)
+    has = {"censored": data.censored is not None, "variances": data.variance is not None}
+    system = resolve(model, data.u.shape[1], data.y.shape[1], data.params, doses=data.doses, **has)
     task = Task(system.in_coordinates(data.rows()), data.length, keys_from(key))
     method = suited(method, system)
     return system, method if data.doses is None else FromFirstDose(method), task

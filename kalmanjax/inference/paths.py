@@ -69,7 +69,7 @@ def sample_paths(
         throw: Raise on a numerical failure. Otherwise, and under a JAX transform, all is NaN.
     """
     key, size = checked_key(key, "sample_paths"), as_count(size, "size")
-    method, own_key = checked_arguments(model, data, method, key)
+    data, method, own_key = checked_arguments(model, data, method, key)
     if any(isinstance(part, Constrained) for part in nested(method)):
         raise TypeError(
             "Constrained has no distribution to draw from: draw without it, and keep the "

@@ -10,6 +10,7 @@ from .. import tolerances as tol
 from ..core.trees import taken
 from ..model import ODE, Data, Model, Row, resolve
 from ..model.leaves import as_numbers, with_fields
+from ..model.records.tables import Labels
 from ..runtime import is_traced
 
 
@@ -78,6 +79,11 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
         gaps=gap,
         u=u[own] + jnp.asarray(share, u.dtype)[:, None] * (u[following] - u[own]),
         censored=None if flags is None else jnp.where(inserted[:, None], 0, flags[own]),
+        variance=None
+        if data.variance is None
+        else jnp.asarray(data.variance)[own] * ~inserted[:, None],
+        _sampled=None,
+        _names=Labels(),
         length=None if data.length is None else data.length + len(at),
         _params=data._params,
         doses=data.doses,

@@ -14,7 +14,10 @@ from ..core.trees import blanked, taken
 from ..linalg import all_finite
 from ..model import Data, Doses, Model, Row, Status, Step, System, resolve
 from ..model.leaves import with_fields
+from ..model.records.tables import table
 from ..model.status import Code, fails, first_failure
+from ..model.system.columns import arranged
+from ..model.system.spacing import check_spacing
 from ..runtime import flat_where_failed, single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
 from .lead import row_of, with_lead
@@ -66,6 +69,14 @@ def advance_truth(system: System, truth: Truth, row: Row, key: PRNGKeyArray) -> 
     return Truth(x, with_fields(row, y=y), status, failed_at)
 
 
+def planned(model: Model, t: Any, variance: Any = None, **known: Any) -> Data:
+    """The rows of a simulation, with all but their measurements."""
+    y = np.zeros(len(t)) if variance is None else np.zeros(table(variance, "variance")[0].shape)
+    plan = arranged(model, Data(y, t, variance=variance, **known))
+    check_spacing(model, plan)
+    return plan
+
+
 def simulate(
     model: Model,
     t: Any,
@@ -74,13 +85,14 @@ def simulate(
     u: Any = None,
     params: Mapping[str, Any] | None = None,
     doses: Doses | None = None,
+    variance: Any = None,
     throw: bool = True,
 ) -> tuple[Float[Array, "rows n"], Data]:
     """`kj.simulate` of one series, with the model's own values."""
     check_model(model)
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")
-    plan = Data(np.zeros(len(t)), t, u, params=params, doses=doses)
+    plan = planned(model, t, u=u, params=params, doses=doses, variance=variance)
     states, y, status, failed_at = remembered(
         _simulate, model, plan, checked_key(key, "simulate")
     )()
@@ -95,7 +107,9 @@ def _simulate(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array
 
 
 def _drawn(model: Model, plan: Data, key: PRNGKeyArray) -> tuple[Array, Array, Code, Array]:
-    system = resolve(model, plan.u.shape[1], series_params=plan.params, doses=plan.doses)
+    width = None if plan.variance is None else plan.variance.shape[1]
+    known = {"doses": plan.doses, "variances": width is not None}
+    system = resolve(model, plan.u.shape[1], width, plan.params, **known)
     rows = with_fields(plan, y=jnp.zeros((len(plan), system.output_space.size))).rows()
     rows = rows if plan.doses is None else with_lead(system, rows)
 

@@ -16,6 +16,7 @@ from ..core.trees import blanked
 from ..model import Data, Doses, Model, Status
 from ..model.data import redosed
 from ..model.leaves import with_fields
+from ..model.system.spacing import check_spacing
 from ..runtime import flat_where_failed, is_traced
 from ..runtime.capacity import check_batch
 from ..runtime.sizes import at_any_size
@@ -49,7 +50,7 @@ def filter(
         throw: Raise `EstimationError` on a numerical failure. Under a JAX transform, or if this
             is false, the result's `status` only reports it, and its derivatives are zero.
     """
-    method, key = checked_arguments(model, data, method, key)
+    data, method, key = checked_arguments(model, data, method, key)
     model = without_noise(model, method)
     return _finished(_call(_filter, model, data, method, key)(), data, throw)
 
@@ -64,7 +65,7 @@ def smooth(
     throw: bool = True,
 ) -> Estimate:
     """`kj.smooth` of one series."""
-    method, key = checked_arguments(model, data, method, key)
+    data, method, key = checked_arguments(model, data, method, key)
     refined = None if at is None else refine(model, data, at)
     arguments = without_noise(model, method), data if refined is None else refined, method, key
     estimate = _call(_smooth, *arguments)()
@@ -88,12 +89,13 @@ def forecast(
     throw: bool = True,
 ) -> Estimate:
     """`kj.forecast` of one series."""
-    method, key = checked_arguments(model, data, method, key)
+    data, method, key = checked_arguments(model, data, method, key)
     model, future, data = (
         without_noise(model, method),
         future_rows(data, t, u),
         redosed(data, doses),
     )
+    check_spacing(model, data, future)
     estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
@@ -104,7 +106,7 @@ def log_likelihood(
     model: Model, data: Data, method: Estimator | None = None, *, key: PRNGKeyArray | None = None
 ) -> Float[Array, ""]:
     """`kj.log_likelihood` of one series."""
-    method, key = checked_arguments(model, data, method, key)
+    data, method, key = checked_arguments(model, data, method, key)
     if not method.has_likelihood:
         raise TypeError(f"{type(method).__name__} has no likelihood: use kj.EKF() or kj.UKF()")
     model, method = without_noise(model, method), perhaps_known(model, method)
@@ -173,8 +175,8 @@ def joined(data: Data, future: Data) -> Data:
     """The series with the rows of `future` after its own."""
     xp, names = jnp if is_traced((data, future)) else np, ("y", "t", "gaps", "u")
     both = {name: xp.concatenate([getattr(data, name), getattr(future, name)]) for name in names}
-    flags = None if data.censored is None else xp.pad(data.censored, [(0, len(future)), (0, 0)])
-    return with_fields(data, censored=flags, _index=None, **both)
+    others = data._tables(lambda table: xp.pad(table, [(0, len(future)), (0, 0)]))
+    return with_fields(data, _index=None, **others | both)
 
 
 def _finished(estimate: Estimate, data: Data, throw: bool) -> Estimate:

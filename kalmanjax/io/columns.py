@@ -69,6 +69,21 @@ class Columns:
     def has(self, name: str) -> bool:
         return name in self.renamed or bool(set(self.candidates(name)) - self.taken)
 
+    def among(self, *groups: Sequence[str], is_needed: bool) -> list[list[str]]:
+        """Of each group of the model's names, those that have a column here."""
+
+        def is_here(name: str) -> bool:
+            own = self.renamed.get(name, name)
+            return bool(self.candidates(own, explicit=name in self.renamed))
+
+        found = [list(filter(is_here, names)) for names in groups]
+        if is_needed and not any(found):
+            raise ValueError(
+                f"{self.table.source} has none of {[x for names in groups for x in names]}. Its "
+                f"columns are {self.table.listing()}. Name the right ones with columns=."
+            )
+        return found
+
     def spare(self) -> list[int]:
         """The named columns that nothing has taken, but for those of mere text."""
         spare = []

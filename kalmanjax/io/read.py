@@ -1,6 +1,5 @@
 """Reading a model's data from a DataFrame, a CSV file or an xlsx file."""
 
-import math
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
@@ -13,13 +12,18 @@ import pandas as pd
 from ..inference.arguments import check_model
 from ..model import ODE, Data, Model
 from ..model.definition.signature import state_space
-from . import nonmem, times, values
+from ..model.leaves import with_fields
+from ..model.records.tables import Labels
+from ..model.records.times import Exact
+from . import logs, nonmem, times, values
 from . import table as tables
 from .cells import NumberReader
 from .columns import Columns
+from .options import by_entry, by_name, check_choice, check_numbers, column_name, columns_by_name
 from .records import Records, Subject
 
 MAX_SERIES = 100_000
+Source = pd.DataFrame | pd.Series | str | os.PathLike[str] | IO[Any]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,14 +51,17 @@ class DataList(list[Data]):
 
 
 def read_data(
-    source: pd.DataFrame | pd.Series | str | os.PathLike[str] | IO[Any],
+    source: Source | Sequence[Source],
     model: Model,
     *,
     layout: Literal["nonmem"] | None = None,
-    time: str | Literal[False] | None = None,
+    time: str | Sequence[str] | Literal[False] | None = None,
     time_unit: str | None = None,
+    stamp_unit: str | Sequence[str | None] | None = None,
     series: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    std: str | Mapping[str, str | Sequence[str]] | None = None,
+    variance: str | Mapping[str, str | Sequence[str]] | None = None,
     params: str | Sequence[str] = (),
     fill_inputs: Literal["hold"] | float | Mapping[str, Literal["hold"] | float] | None = None,
     censored: bool | str | Mapping[str, str] = False,
@@ -79,16 +86,23 @@ def read_data(
     would be a guess, the error names the cell and the option that settles it.
 
     Args:
-        source: A DataFrame, or the path or file object of a CSV or xlsx file.
+        source: A DataFrame, or the path or file object of a CSV or xlsx file. A list of them is
+            merged as by `Data.merge`, each with the columns that it has. `time`, `stamp_unit` and
+            the options for dates, decimals, sheet and encoding may then be lists too.
         model: The model whose outputs and inputs to read.
         layout: With "nonmem", each row is a sample or a dose, as told by the items ID, TIME, DV,
             AMT, EVID, MDV, CMT, RATE, II, ADDL, SS, DVID and CENS. `columns` may rename them.
         time: The time column. By default it is `t`, `time` or `date`, or else a DataFrame's index.
             With `False`, the rows are taken as they come, at times 0, 1, 2, ...
-        time_unit: The model's unit of time, which dates need: "ms", "s", "min", "h", "day",
-            "week", or the calendar's "month", "quarter" or "year".
+        time_unit: The model's unit of time, which dates need: "ns", "us", "ms", "s", "min", "h",
+            "day", "week", or the calendar's "month", "quarter" or "year".
+        stamp_unit: The unit of a time column that holds plain numbers, such as "ns", if it is not
+            the model's. Stamps of over three years are dates, counted from 1970 in UTC.
         series: The column that tells separate series apart.
-        columns: The column for a name of the model, where they differ.
+        columns: The column for a name of the model, where they differ. A block takes a list.
+        std: The column with the standard deviation that a sensor reports, for all outputs or by
+            name. Its square becomes the data's `variance`.
+        variance: Likewise, a column of variances.
         params: Parameters that have a column, with one known value for each series.
         fill_inputs: What an empty cell of an input means: "hold" for the last value, or a number.
             For all inputs, or by name.
@@ -117,34 +131,78 @@ def read_data(
     Raises:
         ValueError: If the table is faulty, ambiguous or past a limit of size.
     """
+    options = {name: value for name, value in locals().items() if name not in ("source", "model")}
     check_model(model)
-    _check_choice("layout", layout, ("nonmem",))
-    _check_choice("decimal", decimal, (".", ","))
-    _check_choice("day_first", day_first, (True, False))
-    _check_choice("empty_rows", empty_rows, ("missing", "skip"))
-    _check_choice("censored_side", censored_side, ("below", "above"))
+    if isinstance(source, list | tuple):
+        found = logs.read_logs(_read, source, model, options)
+    else:
+        found = _read(source, model, **options)
+    return found[None] if series is None and not layout else DataList(found.values(), found)
+
+
+def _read(
+    source: Any,
+    model: Model,
+    *,
+    layout: Any,
+    time: Any,
+    time_unit: Any,
+    stamp_unit: Any,
+    series: Any,
+    columns: Any,
+    std: Any,
+    variance: Any,
+    params: Any,
+    fill_inputs: Any,
+    censored: Any,
+    censored_side: Any,
+    censored_limit: Any,
+    missing: Any,
+    decimal: Any,
+    day_first: Any,
+    date_format: Any,
+    time_zone: Any,
+    time_origin: Any,
+    skip_rows: Any,
+    empty_rows: Any,
+    sheet: Any,
+    encoding: Any,
+    measured: bool,
+    is_part: bool = False,
+) -> dict[Hashable, Data]:
+    """The series of one table, by label. A part of several gives the columns that it has, named."""
+    check_choice("layout", layout, ("nonmem",))
+    check_choice("decimal", decimal, (".", ","))
+    check_choice("day_first", day_first, (True, False))
+    check_choice("empty_rows", empty_rows, ("missing", "skip"))
+    check_choice("censored_side", censored_side, ("below", "above"))
     if not isinstance(skip_rows, Collection) or not all(isinstance(n, Integral) for n in skip_rows):
         raise TypeError(f"skip_rows must list row numbers, such as [1, 2], got {skip_rows!r}.")
     if not isinstance(columns, Mapping | None):
         raise TypeError(f"columns must map the model's names to columns, got {columns!r}.")
-    renamed = {name: _name("columns", column) for name, column in (columns or {}).items()}
-    time = time if time is None or time is False else _name("time", time)
-    series = None if series is None else _name("series", series)
+    outputs, inputs = model.output_names, model.input_names
+    columns = by_entry("columns", columns or {}, (*outputs, *inputs))
+    renamed = {name: column_name("columns", column) for name, column in columns.items()}
+    time = time if time is None or time is False else column_name("time", time)
+    series = None if series is None else column_name("series", series)
     params = [params] if isinstance(params, str) else list(params)
     missing = [missing] if isinstance(missing, str | Real) else list(missing)  # pyright: ignore
-    outputs, inputs = model.output_names, model.input_names
     if not measured:
         renamed = {name: column for name, column in renamed.items() if name not in outputs}
         outputs, censored, censored_side, censored_limit = (), False, None, None
-    flags = {} if isinstance(censored, bool) else _by_name("censored", censored, outputs)
-    flags = {name: _name("censored", column) for name, column in flags.items()}
-    limits = _by_name("censored_limit", censored_limit, outputs)
-    _check_numbers("censored_limit", limits)
+        std = variance = None
+    flags = {} if isinstance(censored, bool) else columns_by_name("censored", censored, outputs)
+    spreads = values.reported_columns(std, variance, outputs)
+    if spreads and layout:
+        raise ValueError("layout='nonmem' takes no std= or variance=: pass the column as an input.")
+    limits = by_name("censored_limit", censored_limit, outputs)
+    check_numbers("censored_limit", limits)
     if (censored_side or (limits and not layout)) and not flags:
         raise ValueError("censored_side= and censored_limit= need a column of flags in censored=.")
 
     asked = [renamed.get(name, name) for name in (*outputs, *inputs, *params)]
     asked += [name for name in (time, series, *flags.values(), *renamed.values()) if name]
+    asked += [column for _, column in spreads.values()]
     own_items = {}
     if layout:
         if time is False:
@@ -164,26 +222,43 @@ def read_data(
     named = model.outputs is not None or (
         model.states is not None and outputs == model.state_names[: len(outputs)]
     )
+    fills = fill_inputs
+    if is_part:
+        by_name("columns", renamed, (*outputs, *inputs, *params))
+        fills = by_name("fill_inputs", fill_inputs, inputs)
+        outputs, inputs, params = found.among(outputs, inputs, params, is_needed=measured)
+        options: list[dict[str, Any]] = [renamed, flags, spreads, fills]
+        renamed, flags, spreads, fills = (
+            {name: x for name, x in option.items() if name in (*outputs, *inputs, *params)}
+            for option in options
+        )
+        named = True
     items = nonmem.find_items(found, own_items, outputs) if layout else {}
     if is_long := "DV" in items:
         y_columns = [items["DV"]] * len(outputs)
     else:
         y_columns = [found.of_model(name) for name in outputs] if named or layout else []
-    if model.inputs is None:
+    if model.inputs is None and not is_part:
         # Unnamed, the model's count is only the fewest inputs with which its functions work.
         inputs = max(found.unnamed_inputs(), inputs, key=len)
-    _by_name("columns", renamed, (*outputs, *inputs, *params))
+    by_name("columns", renamed, (*outputs, *inputs, *params))
     u_columns = [found.of_model(name) for name in inputs]
     p_columns = [found.of_model(name) for name in params]
     flag_columns = {name: found.take(column, "censored=...") for name, column in flags.items()}
+    s_columns = {name: found.take(x, f"{kind}=...") for name, (kind, x) in spreads.items()}
     series_column = items["ID"] if layout else None
     if series is not None and not layout:
         series_column = found.take(series, "series=...")
     t_columns = found.time("TIME" if layout and not time and not found.has("date") else time)
     if measured and not named and not layout:
         y_columns = found.unnamed_outputs(outputs)
-    fills = _by_name("fill_inputs", fill_inputs, inputs)
-    _check_numbers("fill_inputs", fills, "hold")
+    if is_part and not t_columns:
+        raise ValueError(
+            f"{table.source} has no column named t, time or date among {table.listing()}. Name "
+            "the time column with time=, which may be a list with one for each log."
+        )
+    fills = by_name("fill_inputs", fills, inputs)
+    check_numbers("fill_inputs", fills, "hold")
 
     found.table = table = tables.data_rows(table, timed=bool(t_columns), empty_rows=empty_rows)
     if not len(table.cells):
@@ -194,23 +269,24 @@ def read_data(
         raise ValueError(f"series={series!r} has more than the limit of {MAX_SERIES:,} labels.")
     if time is None and not t_columns:
         t_columns = found.stand_in_time(groups, continuous=isinstance(model.dynamics, ODE))
-    clock = times.Clock(time_unit, time_origin, time_zone, day_first, date_format)
+    clock = times.Clock(time_unit, time_origin, time_zone, day_first, date_format, stamp_unit)
     numbered = t_columns + y_columns + u_columns + p_columns + nonmem.numbered_columns(items)
+    numbered += s_columns.values()
     numbers, records = NumberReader(table, numbered, decimal, missing), None
     if layout:
         nonmem.refuse_unsupported(found)
         records = Records(numbers, items, state_space(model).names)
     is_unmeasured = ~records.is_measured if records else nonmem.unmeasured_rows(found, y_columns)
     numbers.table = table.blanked(is_unmeasured, [*y_columns, *flag_columns.values()])
-    t, index = None, None if layout else table.own_index
+    t, index = None, None if layout or is_part else table.own_index
     if t_columns:
         t, labels = times.read_times(table, t_columns, groups, numbers, clock)
         index = labels if index is None else index
         if records:
-            t = t.copy()  # The labels keep the file's own times.
-            groups = [records.in_order(label, rows, t) for label, rows in labelled.items()]
+            t = Exact.of(t.rounded)  # A copy: the labels keep the file's own times.
+            groups = [records.in_order(x, rows, t.rounded) for x, rows in labelled.items()]
         else:
-            groups = [rows[np.argsort(t[rows], kind="stable")] for rows in groups]
+            groups = [rows[t.taken(rows).order()] for rows in groups]
     elif time_unit is not None:
         raise ValueError(f"time_unit= needs a column of dates in {table.source}. Name it in time=.")
 
@@ -222,6 +298,10 @@ def read_data(
     unmeasured = np.full(len(table.cells), np.nan), np.zeros(len(table.cells), int)
     read = read or [unmeasured] * len(model.output_names)
     y, sides = (np.column_stack(part) for part in zip(*read, strict=True))
+    reported = np.zeros_like(y)
+    for name, column in s_columns.items():
+        at = outputs.index(name)
+        reported[:, at] = values.read_variance(numbers, column, spreads[name][0], y[:, at])
     u = [
         values.read_input(numbers, name, column, groups, fills.get(name))
         for name, column in zip(inputs, u_columns, strict=True)
@@ -235,44 +315,20 @@ def read_data(
     for i, rows in enumerate(groups):
         own = Subject(rows, y[rows], sides[rows], None)
         if records:
-            own = records.subject(rows, t, which, u, y, sides)
+            own = records.subject(rows, t and t.rounded, which, u, y, sides)
         result.append(
             Data(
                 own.y,
-                t=None if t is None else t[own.rows],
+                t=None if t is None else t.taken(own.rows),
                 u=u[own.rows] if u.size else None,
+                variance=reported[own.rows] if spreads else None,
                 censored=own.sides if any_censored else None,
                 params={name: each[i] for name, each in zip(params, known, strict=True)} or None,
                 index=None if index is None else index[own.rows],
                 doses=own.doses,
             )
         )
-    return result[0] if series is None and not layout else DataList(result, labelled)
-
-
-def _name(option: str, column: object) -> str:
-    if isinstance(column, bool) or not isinstance(column, str | Integral):
-        raise TypeError(f"{option} needs the name of a column, got {column!r}.")
-    return str(column)
-
-
-def _check_choice(option: str, given: object, choices: tuple[object, ...]) -> None:
-    if given is not None and given not in choices:
-        raise ValueError(f"{option} must be one of {choices}, got {given!r}.")
-
-
-def _check_numbers(option: str, given: Mapping[str, Any], *words: str) -> None:
-    for value in given.values():
-        if not (math.isfinite(value) if isinstance(value, Real) else value in words):
-            expected = " or ".join(["a finite number", *map(repr, words)])
-            raise ValueError(f"{option} needs {expected}, got {value!r}.")
-
-
-def _by_name(option: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
-    """An option that is given either for all names or by name."""
-    if not isinstance(given, Mapping):
-        return {} if given is None else dict.fromkeys(names, given)
-    for name in given:
-        if name not in names:
-            raise ValueError(f"{option} has the key {name!r}. Expected one of {list(names)}.")
-    return dict(given)
+    if is_part:
+        names = Labels(tuple(outputs) or None, tuple(inputs) or None)
+        result = [with_fields(one, _labels=names) for one in result]
+    return dict(zip(labelled, result, strict=True))

@@ -4,20 +4,26 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ..model.records.times import Exact
 from . import dates, words
 from .cells import NumberReader, as_index, is_number
 from .table import Table
 
-_SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1}
+_SECONDS |= {"min": 60, "h": 3600, "day": 86400, "week": 604800}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _ALIASES = {"millisecond": "ms", "second": "s", "sec": "s", "minute": "min", "hour": "h"}
 _ALIASES |= {"hr": "h", "d": "day", "w": "week", "y": "year", "yr": "year"}
+_ALIASES |= {"nanosecond": "ns", "microsecond": "us", "\u00b5s": "us", "\u03bcs": "us"}
+# A stamp of over three years counts from 1970, and a smaller one from when a logger started.
+_EPOCH_SECONDS = 1e8
 _COMPACT_DATE = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 
 
@@ -30,6 +36,7 @@ class Clock:
     zone: str | None
     day_first: bool | None
     date_format: str | None
+    stamp_unit: str | None = None
 
 
 def read_times(
@@ -38,7 +45,7 @@ def read_times(
     groups: Sequence[np.ndarray],
     numbers: NumberReader,
     clock: Clock,
-) -> tuple[Float[np.ndarray, " rows"], pd.Index]:
+) -> tuple[Exact, pd.Index]:
     """Each row's time as a number, and as the label of that row in results.
 
     Args:
@@ -49,12 +56,16 @@ def read_times(
         clock: Says how to read dates.
     """
     column, name = columns[0], table.names[columns[0]]
-    stamps = _read_stamps(table, columns, clock)
+    is_stamped = clock.stamp_unit is not None and is_number(str(table.column(column).iloc[0]))
+    stamps = None if is_stamped else _read_stamps(table, columns, clock)
     if stamps is None:
         t = numbers.read(column)
         _check_filled(table, column, np.isnan(t))
-        _check_no_date_options(table, column, t, clock)
-        return t, as_index(t, name)
+        exact = _exact(table.column(column), t, numbers.decimal)
+        if not is_stamped:
+            _check_no_date_options(table, column, t, clock)
+            return exact, _number_labels(exact, name)
+        stamps = _from_stamps(table, column, exact, clock)
     if clock.unit is None:
         raise table.error(
             0,
@@ -67,13 +78,52 @@ def read_times(
         if unit in _MONTHS or clock.origin is not None or clock.zone is not None:
             problem = f"has no date, so it takes only a time_unit= among {list(_SECONDS)}."
             raise table.error(0, column, problem)
-        _check_midnight(table, column, stamps, groups)
-        return _count(stamps, unit), stamps.rename(name)
+        _check_midnight(table, column, stamps, () if is_stamped else groups)
+        return Exact.of(_count(stamps, unit)), stamps.rename(name)
     stamps = _localise(table, column, stamps, groups, clock.zone)
-    origin = _origin(stamps, clock.origin)
-    if unit in _MONTHS:
-        return _months(stamps, origin) / _MONTHS[unit], stamps.rename(name)
-    return _count(stamps - origin, unit), stamps.rename(name)
+    return Exact.of(since(stamps, _origin(stamps, clock.origin), unit)), stamps.rename(name)
+
+
+def since(stamps: pd.DatetimeIndex, origin: Any, unit: str) -> Float[np.ndarray, " rows"]:
+    if (unit := _unit(unit)) in _MONTHS:
+        return _months(stamps, origin) / _MONTHS[unit]
+    return _count(stamps - origin, unit)
+
+
+def _exact(cells: pd.Series, t: np.ndarray, decimal: str) -> Exact:
+    """The times `t`, with the digits of their cells that a float cannot hold."""
+    if cells.dtype.kind in "iu":
+        return Exact.of(np.array(cells.tolist()))
+    rest, long = np.zeros_like(t), re.compile(rf"\d{{16,}}|(?=.{{19}})\d+[{decimal}]\d+")
+    for row, cell in enumerate(cells.tolist() if np.abs(t).max() > _EPOCH_SECONDS else ()):
+        if long.fullmatch(text := str(cell).strip()):
+            rest[row] = Decimal(text.replace(",", ".")) - Decimal(t[row])
+    return Exact(t, rest)
+
+
+def _number_labels(t: Exact, name: str) -> pd.Index:
+    if 2**53 < np.abs(t.rounded).max() < 2**63 and np.array_equal(t.rounded, t.rounded.round()):
+        return pd.Index(t.rounded.astype(np.int64) + t.rest.astype(np.int64), name=name)
+    return as_index(t.rounded, name)
+
+
+def _from_stamps(
+    table: Table, column: int, t: Exact, clock: Clock
+) -> pd.DatetimeIndex | pd.TimedeltaIndex:
+    unit = _unit(str(clock.stamp_unit), "stamp_unit")
+    if unit in _MONTHS or clock.unit is None:
+        raise ValueError(
+            f"stamp_unit is one of {list(_SECONDS)}, and needs the model's time_unit=."
+        )
+    each, whole = round(_SECONDS[unit] * 1e9), np.floor(t.rounded)
+    for row in np.flatnonzero(np.abs(whole) * each >= 2**63)[:1]:
+        raise table.error(row, column, f"is over 292 years in stamp_unit={clock.stamp_unit!r}.")
+    counts = whole.astype(np.int64) * each + np.round((t.rounded - whole + t.rest) * each).astype(
+        int
+    )
+    if counts.max() > 1e9 * _EPOCH_SECONDS:
+        return pd.DatetimeIndex(counts.astype("datetime64[ns]"), tz="UTC")
+    return pd.TimedeltaIndex(counts.astype("timedelta64[ns]"))
 
 
 def is_in_order(table: Table, column: int, groups: Sequence[np.ndarray]) -> bool:
@@ -87,13 +137,13 @@ def is_in_order(table: Table, column: int, groups: Sequence[np.ndarray]) -> bool
     return all(times[rows].is_monotonic_increasing for rows in groups)
 
 
-def _unit(given: str) -> str:
+def _unit(given: str, option: str = "time_unit") -> str:
     word = str(given).strip().lower()
     for candidate in (word, word.removesuffix("s")):
         unit = _ALIASES.get(candidate, candidate)
         if unit in _SECONDS or unit in _MONTHS:
             return unit
-    raise ValueError(f"time_unit must be one of {[*_SECONDS, *_MONTHS]}, got {given!r}.")
+    raise ValueError(f"{option} must be one of {[*_SECONDS, *_MONTHS]}, got {given!r}.")
 
 
 def _check_no_date_options(table: Table, column: int, t: np.ndarray, clock: Clock) -> None:
@@ -102,7 +152,7 @@ def _check_no_date_options(table: Table, column: int, t: np.ndarray, clock: Cloc
     evident = name.removesuffix("s") == unit or (unit == "year" and 1000 < t[0] < 3000)
     problem = (
         "is a plain number, which is used as it is. time_unit=, time_origin= and time_zone= are "
-        "for dates: leave them out, or format the column as dates."
+        "for dates: leave them out, format the column as dates, or give its unit with stamp_unit=."
     )
     if clock.origin is not None or clock.zone is not None:
         raise table.error(0, column, problem)
@@ -236,7 +286,9 @@ def _origin(stamps: pd.DatetimeIndex, given: Any) -> Any:
 
 
 def _count(elapsed: pd.TimedeltaIndex, unit: str) -> Float[np.ndarray, " rows"]:
-    return elapsed.to_numpy() / np.timedelta64(round(1000 * _SECONDS[unit]), "ms")
+    # In nanoseconds, a span of three centuries would overflow.
+    tick, each = ("ms", 1e3) if _SECONDS[unit] >= 1e-3 else ("ns", 1e9)
+    return elapsed.to_numpy() / np.timedelta64(round(each * _SECONDS[unit]), tick)
 
 
 def _months(stamps: pd.DatetimeIndex, origin: Any) -> Float[np.ndarray, " rows"]:

@@ -3,12 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from .cells import NumberReader
+from .options import columns_by_name
 from .table import Table
 from .write import unguard
 
@@ -28,6 +30,26 @@ def split_series(table: Table, column: int | None) -> dict[Hashable, np.ndarray]
     codes, labels = pd.factorize(cells)
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return dict(zip(labels.tolist(), rows, strict=True))
+
+
+def reported_columns(std: Any, variance: Any, outputs: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """For each output whose sensor reports its accuracy: the option, and the column."""
+    found = {}
+    for option, given in (("std", std), ("variance", variance)):
+        for name, column in columns_by_name(option, given, outputs).items():
+            if name in found:
+                raise ValueError(f"std= and variance= both have a column for {name!r}: give one.")
+            found[name] = option, column
+    return found
+
+
+def read_variance(numbers: NumberReader, column: int, kind: str, y: np.ndarray) -> np.ndarray:
+    """The variance of each of the readings `y`, from a column of that or of its root."""
+    given = numbers.read(column)
+    for row in np.flatnonzero(~(given >= 0) & ~np.isnan(y))[:1]:
+        problem = f"is the {kind} of a reading, so it must be a number that is not negative."
+        raise numbers.table.error(row, column, problem + numbers.table.skip_hint(row))
+    return np.where(given >= 0, given, 0) ** (2 if kind == "std" else 1)
 
 
 def read_output(

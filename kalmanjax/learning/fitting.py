@@ -95,7 +95,8 @@ def fit(
     effects = dict(correlated=correlated, held=held, approximation=approximation, nodes=nodes)
     chosen: dict[str, Any] = dict(free=free, per_series=per_series, random=random, **effects)
     pure = objective(model, data, method, key=key, **chosen)
-    return Plan.of(pure, checked_series(data), starts, max_steps, key, optimizer).solved(progress)
+    series = checked_series(data, model)
+    return Plan.of(pure, series, starts, max_steps, key, optimizer).solved(progress)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -118,7 +118,7 @@ def identifiability(
             0.95, fix the less sensitive one.
     """
     check_model(model)
-    series = checked_series(data)
+    series = checked_series(data, model)
     refuse_traced((model, series), "identifiability")
     if not (0 <= tolerance < 1 and 0 < max_correlation <= 1):
         raise ValueError(

@@ -45,7 +45,7 @@ def least_squares(
         EstimationError: If the model cannot be run from any start.
     """
     check_model(model)
-    series = checked_series(data)
+    series = checked_series(data, model)
     refuse_traced((model, series), "least_squares")
     if model.family is not None or any(np.any(one.censored) for one in series):
         raise TypeError("least squares needs Gaussian, uncensored measurements: use kj.fit")

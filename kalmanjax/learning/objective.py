@@ -89,7 +89,7 @@ class Objective:
         **more: Any,
     ) -> Self:
         """`fixed` names entries that keep their values."""
-        series, model = checked_series(data), in_current_precision(model)
+        series, model = checked_series(data, model), in_current_precision(model)
         base = unknowns.pack(unknowns.entries_of(current_values(model, method)))
         bounds, free = unknowns.box(base, model)
         if fixed:

@@ -35,7 +35,7 @@ def objective(
     `random`, the result also has `between(z)`.
     """
     check_model(model)
-    series, (method, key) = checked_series(data), checked_method(method, key)
+    series, (method, key) = checked_series(data, model), checked_method(method, key)
     if not method.has_likelihood:
         raise TypeError(
             f"{type(method).__name__} has no likelihood to fit: use kj.EKF() or kj.UKF()"

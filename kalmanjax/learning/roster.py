@@ -49,7 +49,8 @@ class Roster:
         """
         if data is None and not self.own:
             raise ValueError(f"{purpose} needs the data, which a saved fit does not hold: pass it")
-        series, known = checked_series(self.own if data is None else data), self.found.series
+        series = checked_series(self.own if data is None else data, self.found.given[0])
+        known = self.found.series
         if data is None or hasattr(data, "labels"):
             return series, getattr(data, "labels", known)
         if None not in (places := self._places(series)):

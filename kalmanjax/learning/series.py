@@ -12,10 +12,13 @@ from ..inference.arguments import check_model
 from ..model import Data, Model
 from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
+from ..model.system.columns import arranged
+from ..model.system.spacing import check_spacing
 from ..runtime import is_traced
 
 
-def checked_series(data: Any) -> list[Data]:
+def checked_series(data: Any, model: Any = None) -> list[Data]:
+    """One series or a list, as a list. Given a model, or one for each, it has their columns."""
     series = [data] if isinstance(data, Data) else data
     if not isinstance(series, list | tuple) or not all(isinstance(x, Data) for x in series):
         raise TypeError(
@@ -23,9 +26,15 @@ def checked_series(data: Any) -> list[Data]:
         )
     if not series:
         raise ValueError("data is an empty list: expected at least one series")
-    for i, one in enumerate(series):
+    for one in series:
         if one.y.ndim != 2:
             raise ValueError(f"y has shape {one.y.shape}: pass several series as a list of kj.Data")
+    if model is not None:
+        models = model if isinstance(model, list) else [model] * len(series)
+        if len(models) != len(series):
+            raise ValueError(f"there are {len(models)} models, but {len(series)} series")
+        series = [_for_model(*pair) for pair in zip(models, series, strict=True)]
+    for i, one in enumerate(series):
         for name in ("y", "u"):
             columns, expected = getattr(one, name).shape[1], getattr(series[0], name).shape[1]
             if columns != expected:
@@ -35,15 +44,17 @@ def checked_series(data: Any) -> list[Data]:
     return list(series)
 
 
+def _for_model(model: Any, data: Data) -> Data:
+    check_model(model)
+    check_spacing(model, data)
+    return arranged(model, data)
+
+
 def with_models(model: Any, data: Any) -> tuple[list[Model], list[Data]]:
     """A model for each series, from one or a list."""
-    series = checked_series(data)
-    models = list(model) if isinstance(model, list | tuple) else [model] * len(series)
-    if len(models) != len(series):
-        raise ValueError(f"there are {len(models)} models, but {len(series)} series")
-    for one in models:
-        check_model(one)
-    return models, series
+    is_each = isinstance(model, list | tuple)
+    models = list(model) if is_each else [model] * len(checked_series(data))
+    return models, checked_series(data, models)
 
 
 def refuse_traced(arguments: Any, name: str) -> None:
@@ -73,6 +84,7 @@ def fingerprint(series: Sequence[Data]) -> str:
 def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
     """The series in one shape, so that they share a compilation. Each has its model."""
     rows, flagged = max(map(len, series)), any(x.censored is not None for x in series)
+    has_variance = any(one.variance is not None for one in series)
     names = sorted({name for one in series for name in one._params})
     padded, tables = [], [one.doses for one in series]
     if any(table is not None for table in tables):
@@ -87,6 +99,8 @@ def padded_alike(series: Sequence[Data], models: Sequence[Model]) -> list[Data]:
             one = with_fields(one, _params={name: params[name] for name in names})
         if flagged and one.censored is None:
             one = with_fields(one, censored=np.zeros(one.y.shape, np.int8))
+        if has_variance and one.variance is None:
+            one = with_fields(one, variance=np.zeros(one.y.shape, one.y.dtype))
         padded.append(one)
     forms = [jax.tree.map(np.shape, one._params) for one in padded if names]
     for i, form in enumerate(forms):

@@ -20,6 +20,7 @@ from ..inference.shortcuts import perhaps_known, without_noise
 from ..model import Data, Model
 from ..model.data import redosed
 from ..model.leaves import as_count, with_fields
+from ..model.system.spacing import check_spacing
 from ..runtime import flat_where_failed, is_traced
 from .population.cohort import Cohort
 from .population.drawing import new_subject
@@ -102,6 +103,7 @@ def forecasts(
     for i, (one, *plan) in enumerate(plans):
         with cohort.about(i):
             futures.append(verbs.future_rows(one, *plan))
+            check_spacing(cohort.models[i], one, futures[i])
             wholes.append(verbs.joined(redosed(one, doses[i]), futures[i]))
     for i, padded in enumerate(padded_alike(wholes, cohort.models)):
         how, one, times = {"key": keys[i], "throw": throw}, cohort.series[i], futures[i].t
@@ -122,9 +124,9 @@ def log_likelihood(
     nodes: Any,
     key: Any,
 ) -> Array:
-    series = checked_series(data)
+    series = checked_series(data, model)
     for one in series:
-        method, key = checked_arguments(model, one, method, key)
+        _, method, key = checked_arguments(model, one, method, key)
     if not method.has_likelihood:
         raise TypeError(f"{type(method).__name__} has no likelihood: use kj.EKF() or kj.UKF()")
     if not random:
@@ -171,5 +173,5 @@ def simulate(
     if throw and not is_traced(y):
         for run in np.flatnonzero(np.isnan(y).any(axis=(1, 2)))[:1]:
             drawn(keys[run])  # By itself it raises the error.
-    like = Data(np.zeros(len(t)), t, **how)
+    like = simulation.planned(model, t, **how)
     return states, [with_fields(like, y=jnp.asarray(own)) for own in y]

@@ -78,8 +78,9 @@ def forecast(
     """Predict the states and outputs at the times `t`, after the data.
 
     `u` holds the inputs at those times; the data's last input acts until the first of them.
-    Discrete dynamics take one step per time. The data's own doses go on as planned, until the first
-    of `doses` takes over. For a list of series, each of these three may be a list too.
+    Discrete dynamics take one step per time, unless they have `gap=` or `period=`. The data's own
+    doses go on as planned, until the first of `doses` takes over. For a list of series, each of
+    these three may be a list too.
 
     The other arguments and the result are as in `smooth`. `output_std` includes the measurement
     noise, and `failed_at` counts from the data's first row.
@@ -126,6 +127,7 @@ def simulate(
     u: Any = None,
     params: Mapping[str, Any] | None = None,
     doses: Doses | None = None,
+    variance: Any = None,
     random: Mapping[Any, Any] | None = None,
     size: int | None = None,
     throw: bool = True,
@@ -139,6 +141,7 @@ def simulate(
         u: The inputs at each row.
         params: Known values for this series alone, as in `Data`.
         doses: The doses to give, which the data then holds too.
+        variance: What sensors report with each reading, `(rows, outputs)`, likewise.
         random: The variances of random effects, as in `fit`, from which a subject is drawn.
         size: Draw so many series.
         throw: Raise `EstimationError` on a numerical failure. Otherwise, and under a JAX
@@ -147,7 +150,7 @@ def simulate(
     Returns:
         The true states, and the data. With `size`, the states are stacked, and the data is a list.
     """
-    how: dict[str, Any] = {"u": u, "params": params, "doses": doses}
+    how: dict[str, Any] = {"u": u, "params": params, "doses": doses, "variance": variance}
     if random is None and size is None and not _is_fit(model):
         return simulation.simulate(model, t, key=key, throw=throw, **how)  # pyright: ignore
     from . import subjects

@@ -1,6 +1,6 @@
-"""A series of measurements, and the rows and steps that a loop takes from it."""
+"""A series of measurements."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,106 +13,29 @@ from .. import tolerances as tol
 from ..runtime import is_traced
 from .distributions.parameters import held_parameter
 from .dosing.doses import Doses
-from .leaves import as_float, as_numbers, released, with_fields
+from .leaves import as_float, released, with_fields
+from .records.merging import Log, merged
+from .records.rows import Row
+from .records.tables import Labels, checked_censoring, checked_variance, refuse, table
+from .records.times import Exact, checked_times
 
-
-class Row(eqx.Module):
-    """One row of a series. `gap` is the time since the row before.
-
-    Where rows have been inserted into the data, `anchor` is the data's own row at or before this.
-    In a series with doses, `rank` counts the earlier rows at the same time. It is -1 in the row
-    that stands at the first dose, before the data's own.
-    """
-
-    index: Int[Array, ""]
-    t: Float[Array, ""]
-    gap: Float[Array, ""]
-    u: Float[Array, " k"]
-    y: Float[Array, " m"]
-    censored: Int[Array, " m"] | None = None
-    anchor: "Row | None" = None
-    rank: Int[Array, ""] | None = None
-
-    @property
-    def is_inserted(self) -> Bool[Array, ""]:
-        """Whether the row only reports between two of the data's, with no jump or step noise."""
-        return jnp.array(False) if self.anchor is None else self.anchor.index != self.index
-
-    @property
-    def observed(self) -> Bool[Array, " m"]:
-        return ~jnp.isnan(self.y)
-
-    @property
-    def is_valid(self) -> Bool[Array, ""]:
-        """What `Data` cannot check while its values are traced."""
-        finite = jnp.isfinite(self.t) & jnp.all(jnp.isfinite(self.u)) & ~jnp.any(jnp.isinf(self.y))
-        return finite & (self.gap >= 0)
-
-
-class Step(eqx.Module):
-    """The way from one row to the next."""
-
-    start: Row
-    end: Row
-
-
-def _table(values: Any, name: str, rows: int | None = None) -> Any:
-    table = as_numbers(values, name)
-    if table.ndim not in (1, 2) or len(table) == 0:
-        raise ValueError(
-            f"{name} must have shape (rows,) or (rows, columns), with at least one row, "
-            f"but has shape {table.shape}"
-        )
-    if rows is not None and len(table) != rows:
-        hint = " It may be transposed." if table.shape[1:] == (rows,) else ""
-        raise ValueError(f"{name} has {len(table)} rows, but the series has {rows}.{hint}")
-    return table[:, None] if table.ndim == 1 else table
-
-
-def _refuse(bad: np.ndarray, problem: str) -> None:
-    if np.any(bad):
-        raise ValueError(f"{problem} (first at row {np.argwhere(bad)[0][0]})")
-
-
-def times_and_gaps(t: Any, name: str = "t") -> tuple[Any, Any]:
-    """Checked times, and the gap before each. Both are float64 on the host unless traced."""
-    if not is_traced(t) and np.asarray(t).dtype.kind in "mM":
-        raise TypeError(
-            f"{name} holds dates, but must be numbers: convert them to a unit of time, "
-            "or use kj.read_data(..., time_unit=)"
-        )
-    times = as_numbers(t, name)
-    if times.ndim != 1 or len(times) == 0:
-        raise ValueError(
-            f"{name} must be a vector of at least one time, but has shape {times.shape}"
-        )
-    if not isinstance(times, np.ndarray):
-        # Integer times are subtracted before they are rounded.
-        exact = jnp.asarray(t)
-        return times, jnp.diff(exact, prepend=exact[:1]).astype(float)
-    _refuse(~np.isfinite(times), f"{name} must be finite, but has NaN or inf")
-    gaps = np.diff(times, prepend=times[0])
-    _refuse(gaps < 0, f"{name} must never decrease, but does: sort the rows by time")
-    largest = np.max(np.abs(times))
-    if getattr(t, "dtype", None) == np.float32 and largest >= 2**24 and len(times) > 1:
-        spacing = np.spacing(np.float32(largest))
-        if spacing > tol.TIME_RESOLUTION * np.median(gaps[1:]):
-            raise ValueError(
-                f"{name} is float32, which rounds times near {largest:.3g} to multiples of "
-                f"{spacing:g}: pass a float64 NumPy array, or count time from the first row"
-            )
-    return times, gaps
+# The fields that have a row for each time, besides `t` and `gaps`.
+_TABLES = ("y", "u", "censored", "variance", "_sampled")
 
 
 class Data(eqx.Module):
     """One series of measurements.
 
     Args:
-        y: The measurements, `(rows, outputs)` or `(rows,)`. NaN marks a missing value.
+        y: The measurements, `(rows, outputs)` or `(rows,)`. NaN marks a missing value. The
+            columns of a DataFrame, or of a dict by output or block, are matched to the model's
+            by name. None makes a log of inputs alone.
         t: The time of each row, never decreasing. 0, 1, 2, ... by default.
-        u: Known inputs, `(rows, inputs)` or `(rows,)`.
+        u: Known inputs, `(rows, inputs)` or `(rows,)`, which may be named likewise.
         censored: Like `y`: -1 where the value lies below the limit that `y` holds, 1 where it
             lies above, else 0.
+        variance: Like `y`: the variance that a sensor reports with each reading, which is added
+            to the diagonal of `R`. A rotation's are in its columns x, y and z.
         params: Known values for this series alone, such as a weight. They override the model's.
         doses: Boluses and infusions into the states of an ODE model.
         index: Labels for the rows of `to_dataframe()`. By default, the index of a pandas `y`.
@@ -130,6 +53,11 @@ class Data(eqx.Module):
     length: Int[Array, ""] | None
     _params: dict[str, PyTree]
     doses: Doses | None
+    variance: Float[Array, "rows m"] | None
+    # In merged logs: which entries of `u` are samples. The model says how to fill the others.
+    _sampled: Bool[Array, "rows k"] | None
+    # Names that must be the model's. Unlike those of a DataFrame, they pass through a transform.
+    _names: Labels = eqx.field(static=True, repr=False)
     params = released("_params")
 
     def __init__(
@@ -142,22 +70,32 @@ class Data(eqx.Module):
         params: Mapping[str, Any] | None = None,
         index: Any = None,
         doses: Doses | None = None,
+        variance: Any = None,
     ) -> None:
-        values = _table(y, "y")
+        if y is None and (t is None or u is None):
+            raise TypeError("y can be None only in a log of inputs, which needs t and u")
+        values, outputs = (table(u, "u")[0][:, :0], None) if y is None else table(y, "y")
         rows = len(values)
-        if values.shape[1] == 0:
+        if values.shape[1] == 0 and y is not None:
             raise ValueError(f"y must have at least one column, but has shape {values.shape}")
-        self.t, self.gaps = times_and_gaps(np.arange(rows) if t is None else t)
+        self.t, self.gaps, exact = checked_times(np.arange(rows) if t is None else t)
         if len(self.t) != rows:
             hint = " y may be transposed." if values.shape[1] == len(self.t) else ""
             raise ValueError(f"t has {len(self.t)} times, but y has shape {values.shape}.{hint}")
-        inputs = np.zeros((rows, 0)) if u is None else _table(u, "u", rows)
+        inputs, input_names = (np.zeros((rows, 0)), None) if u is None else table(u, "u", rows)
         if not is_traced(values):
-            _refuse(np.isinf(values), "y must not be inf: mark a missing value with NaN")
+            refuse(np.isinf(values), "y must not be inf: mark a missing value with NaN")
         if not is_traced(inputs):
-            _refuse(~np.isfinite(inputs), "u must be finite, but has NaN or inf: fill each input")
-        self.y, self.u = as_float(values, "y"), as_float(inputs, "u")
-        self.censored = None if censored is None else _censoring(censored, values.shape)
+            refuse(~np.isfinite(inputs), "u must be finite, but has NaN or inf: fill each input")
+        self.y, self.u, self._sampled = as_float(values, "y"), as_float(inputs, "u"), None
+        self.censored = None if censored is None else checked_censoring(censored, values, outputs)
+        self.variance = None
+        if variance is not None:
+            self.variance = as_float(checked_variance(variance, values, outputs), "variance")
+        self._names = Labels(
+            outputs if isinstance(y, Mapping) else None,
+            input_names if isinstance(u, Mapping) else None,
+        )
         self.length = None
         self._params = {
             name: held_parameter(value, f"params[{name!r}]")
@@ -165,11 +103,53 @@ class Data(eqx.Module):
         }
         self.doses = checked_doses(doses, self.t, self.gaps)
         if index is None and hasattr(y, "iloc"):
-            index = y.index
+            index = getattr(y, "index", None)
         if index is not None and len(index) != rows:
             raise ValueError(f"index has {len(index)} labels, but y has {rows} rows")
         # Labels are no field: a transform must neither recompile for them nor see them.
         object.__setattr__(self, "_index", index)
+        object.__setattr__(self, "_labels", Labels(outputs, input_names))
+        object.__setattr__(self, "_rest", None if exact is None else exact.rest)
+
+    @staticmethod
+    def merge(*logs: "Data") -> "Data":
+        """One record from the logs of sensors that have their own clocks, with one origin and unit.
+
+        Columns are matched by name, or by place if no log names them. An output is missing at
+        the rows of other logs. An input is held there, or interpolated for a model with
+        `hold="linear"`. Logs share a row at equal times, unless they measure the same output.
+        Integer times, such as nanosecond stamps, stay exact.
+        """
+        if not logs or not all(isinstance(log, Data) for log in logs):
+            raise TypeError("merge takes one or more kj.Data, as in kj.Data.merge(imu, gps)")
+        if is_traced(logs) or any(log.length is not None or log.t.ndim != 1 for log in logs):
+            raise ValueError("merge logs before they are padded, stacked or passed to a transform")
+        if len(doses := [log.doses for log in logs if log.doses is not None]) > 1:
+            raise ValueError("only one of the logs can have doses: give them all in one kj.Doses")
+        params = {name: value for log in logs for name, value in log.params.items()}
+        for name, value in (pair for log in logs for pair in log.params.items()):
+            if not eqx.tree_equal(value, params[name]):
+                raise ValueError(f"the logs give different values for params[{name!r}]")
+        whole = merged([log._as_log() for log in logs])
+        known = {"params": params, "index": whole.index, "doses": next(iter(doses), None)}
+        tables = {"censored": whole.censored, "variance": whole.variance}
+        y, u = (x if x.size else None for x in (whole.y, whole.u))
+        data = Data(y, whole.t, u, **tables, **known)
+        return with_fields(data, _sampled=whole.sampled, _names=whole.labels, _labels=whole.labels)
+
+    def _as_log(self) -> Log:
+        t, rest = np.asarray(self.t, np.float64), self.__dict__.get("_rest")
+        y, u, censored, variance, sampled = self._tables(np.asarray).values()
+        exact = Exact(t, np.zeros_like(t) if rest is None or len(rest) != len(t) else rest)
+        return Log(exact, y, u, censored, variance, self._column_names, self.index, sampled)
+
+    @property
+    def _column_names(self) -> Labels:
+        return self.__dict__.get("_labels", self._names)
+
+    def _tables(self, change: Callable[[Any], Any]) -> dict[str, Any]:
+        """`change` of each table, by the name of its field. One that is absent stays so."""
+        return {name: None if (x := getattr(self, name)) is None else change(x) for name in _TABLES}
 
     @property
     def index(self) -> Any:
@@ -192,11 +172,10 @@ class Data(eqx.Module):
         spans = self.gaps[kept[0] + 1 : kept[-1] + 1].reshape(-1, kept.step).sum(axis=1)
         return with_fields(
             self,
-            y=self.y[rows],
+            **self._tables(lambda table: table[rows]),
             t=self.t[rows],
             gaps=(jnp if is_traced(spans) else np).pad(spans, (1, 0)),
-            u=self.u[rows],
-            censored=None if self.censored is None else self.censored[rows],
+            _rest=None if (rest := self.__dict__.get("_rest")) is None else rest[rows],
             _index=None if self.index is None else self.index[rows],
         )
 
@@ -228,11 +207,12 @@ class Data(eqx.Module):
         index, rank = lax.iota(np.int32, t.shape[-1]), None
         if self.doses is not None:
             rank = index - lax.cummax(jnp.where(gaps > 0, index, 0))
-        return Row(index, t, gaps, u, y, self.censored, rank=rank)
+        variance = None if self.variance is None else jnp.asarray(self.variance, float)
+        return Row(index, t, gaps, u, y, self.censored, rank=rank, variance=variance)
 
     def along_rows(self) -> list[tuple[Any, int]]:
         """Its arrays that have rows, each with that axis."""
-        tables = [x for x in (self.y, self.u, self.censored) if x is not None]
+        tables = [x for name in _TABLES if (x := getattr(self, name)) is not None]
         return [(self.t, -1), (self.gaps, -1), *((x, -2) for x in tables)]
 
     def padded(self, rows: int) -> "Data":
@@ -247,13 +227,14 @@ class Data(eqx.Module):
             widths = [(0, extra)] + [(0, 0)] * (array.ndim - 1)
             return (jnp if is_traced(array) else np).pad(array, widths, **how)
 
+        tables = self._tables(pad)
+        tables["y"] = pad(self.y, constant_values=np.nan)
+        tables["u"] = pad(self.u, mode="edge") if self.u.size else np.zeros((rows, 0), self.u.dtype)
         return with_fields(
             self,
-            y=pad(self.y, constant_values=np.nan),
+            **tables,
             t=pad(self.t, mode="edge"),
             gaps=pad(self.gaps),
-            u=pad(self.u, mode="edge") if self.u.size else np.zeros((rows, 0), self.u.dtype),
-            censored=None if self.censored is None else pad(self.censored),
             length=np.int32(len(self)) if self.length is None else self.length,
             _index=None,
         )
@@ -287,14 +268,3 @@ def redosed(data: Data, doses: Any) -> Data:
     return with_fields(
         data, doses=data.doses.followed_by(doses, data.t[-1]) if data.doses else doses
     )
-
-
-def _censoring(censored: Any, shape: tuple[int, ...]) -> Array:
-    flags = _table(censored, "censored", shape[0])
-    if flags.shape != shape:
-        raise ValueError(f"censored has shape {flags.shape}: expected that of y, {shape}")
-    if not is_traced(flags):
-        if np.asarray(censored).dtype == bool:
-            raise TypeError("censored must say which side: -1 below the limit, 1 above, else 0")
-        _refuse(~np.isin(flags, (-1, 0, 1)), "censored must hold only -1, 0 and 1")
-    return jnp.asarray(flags.astype(np.int8))

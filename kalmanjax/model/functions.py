@@ -1,5 +1,6 @@
 """Functions of `(t, x, u, p)` whose structure is declared."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,8 @@ from .leaves import as_count, as_float, hold, released
 
 Params = dict[str, Any]
 Function = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " k"], Params], Any]
+# A step's length travels among the parameters, and so through all that wraps a user's function.
+GAP = "the time to the next row"
 
 
 def check_arguments(function: Any, name: str, *arguments: str) -> None:
@@ -29,15 +32,59 @@ def check_arguments(function: Any, name: str, *arguments: str) -> None:
         pass
 
 
-def held_function(function: Any, name: str) -> PyTree:
+def check_function(function: Any, name: str, gap: bool = False) -> None:
+    """Refuse a function of a model that has other arguments. With `gap`, `dt` follows `p`."""
+    dt = ("dt",) * gap
+    if isinstance(function, Linear):
+        for label, matrix in (("A", function.A), ("B", function.B)):
+            if callable(matrix):
+                check_arguments(matrix, f"Linear's {label}", "t", "u", "p", *dt)
+    elif isinstance(function, NonAdditive):
+        check_arguments(function.g, "NonAdditive's g", "t", "x", "u", "p", *dt, "w")
+    else:
+        check_arguments(function, name, "t", "x", "u", "p", *dt)
+
+
+def _check_with_or_without_gap(function: Any, name: str, before: str, after: str = "") -> None:
+    """For a function that does not know yet what kind of dynamics it is part of."""
+    try:
+        check_arguments(function, name, *before, "dt", *after)
+    except TypeError:
+        check_arguments(function, name, *before, *after)
+
+
+def held_function(function: Any, name: str, gap: bool = False) -> PyTree:
     """`function` as a model stores it."""
-    check_arguments(function, name, "t", "x", "u", "p")
+    check_function(function, name, gap)
     return hold(function)
+
+
+def gap_in(p: Params) -> Array:
+    """The length of the step that these parameters are for. Only shapes need it outside a step."""
+    return p.get(GAP, jnp.ones(()))
+
+
+def reading_gap(function: Any) -> Function:
+    """A user's function that takes `dt`, as one that finds it among the parameters."""
+
+    def reading(g: Any, at: int) -> Any:
+        def read(*given: Any) -> Any:
+            own = copy.copy(given[at])
+            own.pop(GAP, None)
+            return g(*given[:at], own, gap_in(given[at]), *given[at + 1 :])
+
+        return read if callable(g) else g
+
+    if isinstance(function, Linear):
+        return Linear(reading(function.A, 2), reading(function.B, 2))
+    if isinstance(function, NonAdditive):
+        return NonAdditive(reading(function.g, 3), function.size)
+    return reading(function, 3)
 
 
 def _held_matrix(matrix: Any, name: str) -> PyTree:
     if callable(matrix):
-        check_arguments(matrix, name, "t", "u", "p")
+        _check_with_or_without_gap(matrix, name, "tup")
         return hold(matrix)
     array = as_float(matrix, name)
     if array.ndim > 2 or array.size == 0:
@@ -117,7 +164,7 @@ class NonAdditive(eqx.Module):
     g = released("_g")
 
     def __init__(self, g: Callable[..., Any], size: int | None = None) -> None:
-        check_arguments(g, "NonAdditive's g", "t", "x", "u", "p", "w")
+        _check_with_or_without_gap(g, "NonAdditive's g", "txup", "w")
         self._g = hold(g)
         self.size = None if size is None else as_count(size, "NonAdditive's size")
 

@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     INVALID_DOSE = 19
     DOSES_NOT_STEADY = 20
     NO_EQUILIBRIUM = 21
+    OFF_THE_GRID = 22
+    ROW_TOO_LATE = 23
 
     @property
     def explanation(self) -> str:
@@ -90,6 +92,14 @@ _EXPLANATIONS = {
     Status.NO_EQUILIBRIUM: (
         "The model does not come to rest, as a pre-equilibration or a measurement at time inf "
         "needs: it oscillates, or a state grows without end. Check the parameters."
+    ),
+    Status.OFF_THE_GRID: (
+        "The time since the last row is no whole number of the dynamics' period=, or is over "
+        "65,536 of them. Check the unit of t, or round the times to the grid."
+    ),
+    Status.ROW_TOO_LATE: (
+        "The row came more rows late than the stream's history holds, and was left out. The "
+        "stream is as it was. Start it with a longer history=."
     ),
     Status.SOLVER_STALLED: (
         "The ODE solver could not go on: the solution blows up, or leaves the range where the "

@@ -39,12 +39,12 @@ class Record(NamedTuple):
 
 def checked_records(model: Any, data: Any, method: Any, key: Any) -> tuple[list[Record], Estimator]:
     if not isinstance(data, list | tuple):
-        method, key = checked_arguments(model, data, method, key)
+        data, method, key = checked_arguments(model, data, method, key)
         return [Record(model, data, key, len(data))], method
     models, series = models_and_series(model, data, "diagnose")
     records = []
     for i, (own, one) in enumerate(zip(models, padded_alike(series, models), strict=True)):
-        method, checked = checked_arguments(own, one, method, key)
+        one, method, checked = checked_arguments(own, one, method, key)
         own_key = None if checked is None else jax.random.fold_in(checked, i)
         records.append(Record(own, one, own_key, len(series[i])))
     return records, method

@@ -12,8 +12,9 @@ from jaxtyping import PRNGKeyArray
 from ...core import Estimator
 from ...filters.gaussian.extended import EKF
 from ...inference.arguments import check_model, checked_key
+from ...inference.simulation import planned
 from ...learning.series import refuse_traced
-from ...model import Data, Model
+from ...model import Model
 from ...model.leaves import as_count
 from ...runtime.chunks import as_bytes, count_threads, local_mesh
 from ...runtime.processes import exchange, rank_and_count
@@ -92,7 +93,7 @@ def monte_carlo(
     refuse_traced((model, t, methods, key, u, truth), "monte_carlo")
     if np.ndim(t) != 1:
         raise ValueError(f"t must be a vector of times, such as jnp.arange(100), but got {t!r}")
-    plan, methods = Data(np.zeros(len(t)), t, u), EKF() if methods is None else methods
+    plan, methods = planned(truth, t, u=u), EKF() if methods is None else methods
     runs, key = as_count(runs, "runs"), checked_key(key, "monte_carlo")
     scoring = checked_scoring(truth, len(t), scores, level, burn_in, smooth)
     design = checked_design(model, plan, methods, runs, key, truth, grid, observed, scoring, bound)

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...linalg import Diagonal, condition, value_and_jacobian
 from ...linalg.arithmetic import divide, exact_matmul, matmul, safe_sqrt
-from ...model import ODE, Row, Status, Step, System
+from ...model import Row, Status, Step, System
 from ...model.distributions.gaussian import as_covariance, checked_covariance
+from ...model.dynamics.kinds import duration, is_timed
 from ...model.leaves import as_float, as_number
 from ...model.status import fails, first_failure
 from ...runtime import concrete
@@ -111,12 +112,11 @@ class SlidingMode(Estimator):
                 f"SlidingMode's boundary has shape {self.boundary.shape}: expected a number, or "
                 f"one for each of the {system.n_outputs} outputs"
             )
-        return Sliding(system.prior()[0], jnp.full((), float(not isinstance(system.dynamics, ODE))))
+        return Sliding(system.prior()[0], jnp.full((), float(not is_timed(system.dynamics))))
 
     def predict(self, system: System, state: Sliding, step: Step, key: Key) -> Predicted:
         mean, status = system.free_transition(step).evaluate(state.mean)
-        duration = step.end.gap if isinstance(system.dynamics, ODE) else state.duration
-        return Sliding(mean, duration), status
+        return Sliding(mean, duration(system.dynamics, step.end.gap)), status
 
     def update(self, system: System, state: Sliding, row: Row, key: Key) -> Updated:
         observation, gain = system.observation(row), _matrix(self.gain, system, "gain")

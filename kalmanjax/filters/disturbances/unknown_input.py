@@ -17,7 +17,8 @@ from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...core.loop import keys_from, predict_unless_first
 from ...core.trees import taken
 from ...linalg import Diagonal, add, triangularise, variances
-from ...model import ODE, Model, Row, Status, Step, System
+from ...model import Model, Row, Status, Step, System
+from ...model.dynamics.kinds import is_timed
 from ...model.leaves import as_count, with_fields
 from ...model.status import fails, first_failure
 from ...runtime import depends_on
@@ -37,7 +38,7 @@ class Layout(NamedTuple):
 
     def expected(self, row: Row) -> Bool[Array, " n"]:
         """The inputs that have had an effect by this row."""
-        has_moved = row.gap > 0 if isinstance(self.system.dynamics, ODE) else row.index > 0
+        has_moved = row.gap > 0 if is_timed(self.system.dynamics) else row.index > 0
         return (has_moved & self.indirect) | self.direct
 
 

@@ -11,6 +11,7 @@ from ...core import Estimator, Key, Moments, Predicted, Report, Task, Updated
 from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
 from ...model.leaves import with_fields
+from ...model.maps.periods import Periods
 from ...model.status import fails, first_failure
 from . import kalman
 from .channels import update_for
@@ -42,6 +43,10 @@ class GaussianFilter(Estimator):
         """Apply the rule to any map and any covariance."""
         if g.is_linear:
             return g.tangent(mean, cov)
+        if isinstance(g, Periods):
+            return (
+                g.tangent(mean, cov) if self._is_tangent else g.by_rule(self.linearise, mean, cov)
+            )
         stacked = g.with_noise_as_state(mean)
         if stacked is not None:
             g, source = stacked

@@ -11,7 +11,8 @@ from ...core import Key, Predicted, Report, Result, Task, Updated
 from ...linalg import Factor, dense, factorise, triangularise, variances
 from ...linalg.arithmetic import all_finite, matmul, safe_sqrt
 from ...linalg.conditioning import Conditional, condition, whitened_log_density
-from ...model import ODE, Linear, Row, Status, Step, System
+from ...model import Linear, Row, Status, Step, System
+from ...model.dynamics.kinds import is_timed
 from ...model.leaves import as_number, with_fields
 from ...model.status import Code, fails
 from ...runtime import depends_on
@@ -43,7 +44,7 @@ class SteadyKF(KF):
     ordinary steps. It fails with `NO_STEADY_STATE` where no stabilising solution exists.
 
     Args:
-        gap: The usual time between rows of an ODE model. By default, the first positive gap.
+        gap: The usual time between rows, if the model reads it. By default, the first positive gap.
     """
 
     gap: Float[Array, ""] | None
@@ -59,6 +60,8 @@ class SteadyKF(KF):
             raise TypeError("SteadyKF needs Gaussian, uncensored measurements: use kj.KF()")
         if system.cross_cov is not None:
             raise TypeError("SteadyKF takes no cross_cov: use kj.KF()")
+        if system.variances:
+            raise TypeError("SteadyKF needs a constant R, so it takes no variance=: use kj.KF()")
         if system.dynamics.events or system.dosing is not None:
             raise TypeError("SteadyKF takes no events or doses: use kj.KF()")
 
@@ -86,12 +89,12 @@ class SteadyKF(KF):
         return with_fields(method, cycle=method._cycle(system))
 
     def _step(self, system: System) -> Step:
-        if self.gap is None and isinstance(system.dynamics, ODE):
+        if self.gap is None and is_timed(system.dynamics) and system.dynamics.period is None:
             raise ValueError(
-                "the steady state of an ODE model depends on the time between rows: pass gap="
+                "the steady state of this model depends on the time between rows: pass gap="
             )
         row = system.empty_row()
-        gap = jnp.ones(()) if self.gap is None else self.gap
+        gap = jnp.full((), system.dynamics.period or 1.0) if self.gap is None else self.gap
         return Step(row, with_fields(row, index=row.index + 1, t=gap, gap=gap))
 
     def solution(self, system: System) -> tuple[Riccati, Factor]:
@@ -136,7 +139,7 @@ class SteadyKF(KF):
             return GaussianState(mean, cycle.predicted, state.kernel and cycle.kernel), status
 
         is_steady = (step.start.index >= cycle.first_row) & _is_settled(state.cov, cycle.filtered)
-        if isinstance(system.dynamics, ODE):
+        if is_timed(system.dynamics):
             assert self.gap is not None
             is_steady &= _is_negligible(step.end.gap - self.gap, self.gap)
             is_steady &= ~step.start.is_inserted & ~step.end.is_inserted

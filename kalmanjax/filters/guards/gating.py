@@ -1,8 +1,11 @@
-"""Reject rows that lie too far from their prediction."""
+"""Reject measurements that lie too far from their prediction."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
@@ -10,7 +13,7 @@ from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Updated, Wrapper
 from ...core.wrapper import checked_steerable
 from ...linalg import dense, factorise, log_density
-from ...model import Row, Step, System
+from ...model import Product, Row, Step, System
 from ...model.leaves import as_number, with_fields
 from ...runtime import is_traced
 
@@ -44,13 +47,26 @@ def _quantile(level: Float[Array, ""], tested: Bool[Array, " m"]) -> Float[Array
     return jnp.sum(chi_squared_quantile(level, counts, most), where=counts == count)
 
 
-def _blank(row: Row, rejected: Bool[Array, ""] | bool) -> Row:
+def _blank(row: Row, rejected: Bool[Array, "*outputs"] | bool) -> Row:
     return with_fields(row, y=jnp.where(rejected, jnp.nan, row.y))
+
+
+def _checked_groups(each: Any) -> tuple[tuple[str, ...], ...]:
+    def names(group: Any) -> tuple:
+        return tuple(group) if isinstance(group, list | tuple) else (group,)
+
+    groups = tuple(map(names, each)) if isinstance(each, list | tuple) else ()
+    if not (groups and all(x and all(isinstance(name, str) for name in x) for x in groups)):
+        raise TypeError(
+            "Gated's each must be True, or a list of groups of outputs such as "
+            f"[('east', 'north'), 'height'], but got {each!r}"
+        )
+    return groups
 
 
 class GatedState(NamedTuple):
     inner: Any
-    rejected: Bool[Array, ""]
+    rejected: Bool[Array, "*outputs"]
 
     def leaving(self, step: Step) -> Step:
         """A step under correlated noise reads the row that it leaves, unless that was rejected."""
@@ -58,26 +74,54 @@ class GatedState(NamedTuple):
 
 
 class Gated(Wrapper):
-    """Treat a row as missing if its innovation fails a chi-squared test.
+    """Treat a row, or a part of it, as missing if its innovation fails a chi-squared test.
 
-    The result's `rejected` marks those rows. Each adds to the likelihood the density at the edge
-    of the gate, so that a fit cannot gain by rejecting more. Censored values are not tested.
+    The result's `rejected` marks those rows, or with `each` those entries of `y`. Each rejection
+    adds to the likelihood the density at the edge of its gate, so that a fit cannot gain by
+    rejecting more. Censored values are not tested.
 
     Args:
         method: Any estimator that predicts the outputs' covariance.
-        level: The share of good rows that pass, from 0.5 up to but not including 1.
+        level: The share of good measurements that pass, from 0.5 up to but not including 1.
+        each: True gates each output alone, and a measured rotation or pose as one. A list of
+            groups of names, such as `[("east", "north"), "height"]`, gates each group, and lets
+            all other outputs pass. A name may be that of a block.
     """
 
     method: Estimator
     level: Float[Array, ""]
+    each: bool | tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
     has_state = keeps_out = takes_curved_spaces = True
 
-    def __init__(self, method: Estimator, *, level: Any = 0.999) -> None:
+    def __init__(
+        self,
+        method: Estimator,
+        *,
+        level: Any = 0.999,
+        each: bool | Sequence[str | Sequence[str]] = False,
+    ) -> None:
         self.method = checked_steerable(method, "Gated's method")
         self.level = as_number(level, "Gated's level")
         if not is_traced(self.level) and not 0.5 <= float(self.level) < 1:
             raise ValueError(f"Gated's level must be a probability such as 0.999, but got {level}")
+        self.each = each if isinstance(each, bool) else _checked_groups(each)
+
+    def _groups(self, space: Product) -> Bool[np.ndarray, "gates outputs"]:
+        """The entries of `y` that each gate tests."""
+        if self.each is False:
+            return np.ones((1, space.size), bool)
+        if self.each is True:
+            return space.smallest_parts()
+        groups = np.array([space.picked(names, "Gated's each") for names in self.each])
+        for i in np.flatnonzero(groups.sum(axis=0) > 1)[:1]:
+            raise ValueError(f"Gated's each has the output {space.names[i]!r} in two groups")
+        for part in space.smallest_parts():
+            if np.ptp(1 * groups[:, part], axis=1).any():
+                raise ValueError(
+                    f"Gated's each splits {space.names[part.argmax()]!r} from its block"
+                )
+        return groups
 
     def check(self, system: System) -> None:
         if system.families is not None:
@@ -85,10 +129,11 @@ class Gated(Wrapper):
                 "Gated tests Gaussian innovations, so it takes no family: for outliers use "
                 "kj.StudentT(df) or kj.NegativeBinomial(k) without a gate"
             )
+        self._groups(system.output_space)
         self.method.check(system)
 
     def first_state(self, system: System, inner: Any) -> GatedState:
-        return GatedState(inner, jnp.array(False))
+        return GatedState(inner, jnp.zeros((system.output_space.size,) * bool(self.each), bool))
 
     def predict(self, system: System, state: Any, step: Step, key: Key) -> Predicted:
         return super().predict(system, state, state.leaving(step), key)
@@ -106,13 +151,24 @@ class Gated(Wrapper):
         least = tol.ROUNDING(cov) * observation.space.coordinates(expected.output_mean)
         varies = tested & (jnp.diagonal(cov) > least**2)
         rounding = observation.rounding(expected.output_mean)
-        cov = factorise(jnp.where(jnp.outer(varies, varies), cov, 0), approximate=True)
         innovation = observation.residual(expected.output_mean)
-        quantile = _quantile(self.level.astype(innovation.dtype), tested)
-        edge = log_density(0 * innovation, cov, tested) - quantile / 2
-        rejected = log_density(innovation, cov, tested, rounding) < edge
+
+        def gate(own: np.ndarray) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+            """Whether these entries of the tangent fail, and their density at the gate's edge."""
+            kept, used = jnp.outer(varies[own], varies[own]), tested[own]
+            part = factorise(jnp.where(kept, cov[np.ix_(own, own)], 0), approximate=True)
+            quantile = _quantile(self.level.astype(innovation.dtype), used)
+            edge = log_density(0 * innovation[own], part, used) - quantile / 2
+            return log_density(innovation[own], part, used, rounding[own]) < edge, edge
+
+        groups = self._groups(observation.space)
+        tangents = [np.flatnonzero(own) for own in groups[:, observation.space.tangent_entries()]]
+        failed, edges = map(jnp.stack, zip(*map(gate, tangents), strict=True))
+        rejected = failed[0]
+        if self.each:
+            rejected = jnp.any(failed[:, None] & groups, axis=0) & row.observed
         inner, report = self.method.update(system, state.inner, _blank(row, rejected), key)
-        log_likelihood = jnp.where(rejected, edge, report.log_likelihood)
+        log_likelihood = report.log_likelihood + jnp.sum(jnp.where(failed, edges, 0))
         report = with_fields(report, log_likelihood=log_likelihood)
         return GatedState(inner, rejected), report.adding(rejected=rejected)
 

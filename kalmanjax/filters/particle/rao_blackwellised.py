@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core import Key, Moments, Predicted, Updated
 from ...linalg import Diagonal, condition, dense, matmul, safe_sqrt
-from ...model import Discrete, NonAdditive, Row, Step, System
-from ...model.leaves import with_fields
+from ...model import NonAdditive, Row, Step, System
+from ...model.leaves import hold, with_fields
 from ...model.maps.base import noise_status
 from ...model.status import Code, first_failure
 from ..gaussian.extended import checked_gaussian_filter
@@ -71,6 +71,11 @@ class RBPF(WeightedFilter):
         self.method.check(system)
         refuse_diffuse(system, "RBPF")
         self.is_sampled(system)
+        if system.dynamics.period is not None and isinstance(system.dynamics.f, NonAdditive):
+            raise TypeError(
+                "RBPF draws non-additive noise once for each row, so it takes no period=: add rows "
+                "of NaN, or use kj.ParticleFilter(size)"
+            )
 
     def is_sampled(self, system: System) -> np.ndarray:
         return system.space.picked(self.sampled, "RBPF's sampled")
@@ -100,9 +105,12 @@ class RBPF(WeightedFilter):
                 return self.method.predict(system, law, step, None)
             # Such noise may enter in any way, so it is drawn too.
             noise, noisy = process_noise(system, step, law.mean), f
+            drawn = noise.colour(white)
             given = dataclasses.replace(
                 system,
-                dynamics=Discrete(lambda t, x, u, p: noisy(t, x, u, p, noise.colour(white))),
+                dynamics=with_fields(
+                    system.dynamics, _f=hold(lambda t, x, u, p: noisy(t, x, u, p, drawn))
+                ),
                 Q=lambda *_: Diagonal(jnp.zeros(system.n_states)),
             )
             law, status = self.method.predict(given, law, step, None)

@@ -63,7 +63,8 @@ def moved(
     if key is None:
         ends, statuses = each_member(g.evaluate, members)
         return ends, jnp.max(statuses)
-    if isinstance(dynamics, ODE) and (dynamics.noise == "rate" or system.dosing is not None):
+    is_gathered = isinstance(dynamics, ODE) and dynamics.noise == "rate"
+    if is_gathered or system.dosing is not None or dynamics.period is not None:
         ends, statuses = each_member(g.sample, members, jax.random.split(key, size))
         return ends, jnp.max(statuses)
 
@@ -92,8 +93,8 @@ def gaussian_transitions(
 ) -> tuple[GaussianState, Code]:
     """The law of each particle after the step, stacked. The noise must be additive.
 
-    It is exact, but for a nonlinear ODE with a noise intensity. There the noise is gathered along
-    the particle's own path, as the EKF gathers it along the mean's.
+    It is exact, but for a nonlinear ODE with a noise intensity, or several periods. There the noise
+    is gathered along the particle's own path, as the EKF gathers it along the mean's.
     """
     transition = system.transition(step)
 

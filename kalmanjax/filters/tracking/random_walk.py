@@ -32,9 +32,9 @@ class RandomWalk(eqx.Module):
 
     Args:
         variance: The variance at the first row; `inf` if nothing is known.
-        Q: The variance that the walk gains, counted like the model's own `Q`: per row for
-            discrete dynamics, per unit time for an ODE, per gap with `noise="step"`.
-            Zero suits a constant.
+        Q: The variance that the walk gains, counted like the model's own `Q`: per step for
+            discrete dynamics, per unit time for an ODE or with `gap=True`, per gap with
+            `noise="step"`. Zero suits a constant.
     """
 
     variance: Float[Array, "..."]

@@ -7,8 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ... import tolerances as tol
 from ...model import Row
+from ...model.dynamics.kinds import is_timed
 from ...model.leaves import as_numbers
+from ...model.maps.periods import MOST_PERIODS, time_rounding
+from ...model.records.tables import checked_variance
+from ...model.system.spacing import check_even, check_grid
 from ...runtime import is_traced
 
 # A time is held as the sum of this many floats, which in float32 have more bits than a float64.
@@ -21,10 +26,34 @@ class Widths(NamedTuple):
     outputs: int
     inputs: int
     censored: bool
+    variance: bool
+    history: int
 
     @staticmethod
-    def of(row: Row) -> "Widths":
-        return Widths(row.y.shape[-1], row.u.shape[-1], row.censored is not None)
+    def of(row: Row, history: int) -> "Widths":
+        has = row.censored is not None, row.variance is not None
+        return Widths(row.y.shape[-1], row.u.shape[-1], *has, history)
+
+    def blank(self, floats: Any) -> "Arrival":
+        optional = self.outputs * self.censored, self.outputs * self.variance
+        sizes = CLOCK_PARTS, self.outputs, self.inputs, *optional
+        return Arrival(*(np.zeros(size, floats) for size in sizes))
+
+
+class Arrival(NamedTuple):
+    """A row as it came. What the stream does not take is empty, and inputs to hold are NaN."""
+
+    clock: Any
+    y: Any
+    u: Any
+    censored: Any
+    variance: Any
+
+
+def entries(widths: Widths, y: Any, u: Any, censored: Any, variance: Any) -> tuple[Any, ...]:
+    """The parts of an `Arrival` after its clock: each a list, unless it is traced."""
+    y = _measurements(y, widths)
+    return y, _inputs(u, widths), _censoring(censored, widths), _variances(variance, y, widths)
 
 
 def _vector(value: Any, name: str, size: int) -> Any:
@@ -40,7 +69,7 @@ def _vector(value: Any, name: str, size: int) -> Any:
     )
 
 
-def measurements(y: Any, widths: Widths) -> Any:
+def _measurements(y: Any, widths: Widths) -> Any:
     """The entries of `y`: a list, unless they are traced."""
     if y is None:
         return [math.nan] * widths.outputs
@@ -53,12 +82,12 @@ def measurements(y: Any, widths: Widths) -> Any:
     return values
 
 
-def inputs(u: Any, widths: Widths) -> Any:
+def _inputs(u: Any, widths: Widths) -> Any:
     """The entries of `u`: a list, unless they are traced."""
     if u is None:
-        if widths.inputs:
+        if widths.inputs and not widths.history:
             raise ValueError(f"this stream has {widths.inputs} inputs: pass u= at every step")
-        return []
+        return [math.nan] * widths.inputs
     array = _vector(u, "u", widths.inputs)
     if not isinstance(array, np.ndarray):
         return array
@@ -68,7 +97,7 @@ def inputs(u: Any, widths: Widths) -> Any:
     return values
 
 
-def censoring(censored: Any, widths: Widths) -> Any:
+def _censoring(censored: Any, widths: Widths) -> Any:
     """The censoring flags, if the stream has any: a list, unless they are traced."""
     if censored is None:
         return [0] * widths.outputs if widths.censored else []
@@ -84,8 +113,23 @@ def censoring(censored: Any, widths: Widths) -> Any:
     return array.tolist()
 
 
+def _variances(variance: Any, y: Any, widths: Widths) -> Any:
+    if variance is None:
+        return [0.0] * widths.outputs if widths.variance else []
+    if not widths.variance:
+        raise ValueError("variance= needs a stream from kj.start(..., variance=True)")
+    array = checked_variance(
+        _vector(variance, "variance", widths.outputs)[None],
+        np.array([y]) if isinstance(y, list) else y[None],
+        None,
+    )[0]
+    return array.tolist() if isinstance(array, np.ndarray) else array
+
+
 def host_time(t: Any) -> float:
-    """A time that has a value, as a float64."""
+    """A time that has a value, as a float64, or as an integer if that would round it."""
+    if isinstance(t, int | np.integer) and abs(int(t)) > 2**53:
+        return int(t)
     if not isinstance(t, float):
         array = as_numbers(t, "t")
         if array.shape != ():
@@ -101,25 +145,47 @@ def host_time(t: Any) -> float:
     return t
 
 
-def next_time(t: Any, rows: int, last: float) -> float:
+def next_time(t: Any, rows: int, last: float, history: int) -> float:
     """The time of the row that follows `rows` others, the last of them at `last`."""
     if t is None:
         if rows and last != rows - 1:
             raise ValueError(f"the last step had t={last}, so this one needs t= as well")
         return float(rows)
     t = host_time(t)
-    if rows and t < last:
-        raise ValueError(f"t must never decrease, but {t} comes after {last}")
+    if rows and not history and float(t) < float(last):
+        raise ValueError(
+            f"t must never decrease, but {t} comes after {last}. For rows that come late, use "
+            "kj.start(..., history=)."
+        )
     return t
 
 
 def host_clock(t: float, floats: np.dtype) -> list[float]:
     """`t` as a sum of numbers that `floats` holds exactly."""
     if floats.itemsize == 8:
-        return [t, 0.0, 0.0]
+        return [t, 0.0, 0.0] if type(t) is not int else [float(t), float(t - int(float(t))), 0.0]
     high = float(np.float32(t))
-    middle = float(np.float32(t - high))
-    return [high, middle, t - high - middle]
+    left = t - type(t)(high)
+    middle = float(np.float32(left))
+    return [high, middle, float(left - middle)]
+
+
+def elapsed(start: Array, end: Any) -> Array:
+    """The time from one clock to another."""
+    change = end - start
+    return change[..., 0] + change[..., 1] + change[..., 2]
+
+
+def check_gap(dynamics: Any, last: float, t: float, before: float | None) -> None:
+    """For discrete dynamics. `before` is the gap before this one, if they should be equal."""
+    if (period := dynamics.period) is not None:
+        steps = abs(t - last) / period
+        if steps > MOST_PERIODS or abs(steps - round(steps)) > tol.TIME_RESOLUTION:
+            times = np.array([last, t], float)
+            rounding = tol.TIME_RESOLUTION + 2 * time_rounding(times[1], period)
+            check_grid(period, times, np.array([0, steps * period]), rounding)
+    elif before is not None and before != t - last and not is_timed(dynamics):
+        check_even(*sorted((before, t - last)))
 
 
 def clock(t: Any, floats: np.dtype) -> Float[Array, " parts"] | np.ndarray:

@@ -11,14 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core import Estimator
 from ...core.loop import Cursor, advance, begin, keys_from
-from ...model import Model, Row, System, resolve
+from ...core.trees import blanked
+from ...model import Model, Row, Status, System, resolve
 from ...model.leaves import in_current_precision, with_fields
-from ...runtime import is_traced, single_kernel
+from ...runtime import chosen, is_traced, single_kernel
+from ...runtime.capacity import check_capacity
 from ..arguments import suited
 from ..estimate import Estimate
 from ..results import row_estimate
 from . import arrivals, files
-from .arrivals import CLOCK_PARTS, Widths
+from .arrivals import CLOCK_PARTS, Arrival, Widths, elapsed
+from .late import History, Position
 
 
 class Carry(NamedTuple):
@@ -28,64 +31,102 @@ class Carry(NamedTuple):
     clock: Float[Array, " parts"]
     key: PRNGKeyArray | None
     method: Estimator
+    history: History | None = None
+
+    @property
+    def widths(self) -> Widths:
+        return Widths.of(self.cursor.row, 0 if self.history is None else self.history.length)
 
     @property
     def t(self) -> Any:
         parts = self.clock
         return (parts if is_traced(parts) else np.asarray(parts, np.float64)).sum(-1)
 
+    @property
+    def gap(self) -> float | None:
+        """The time from the row before the last, if there is one."""
+        row = self.cursor.row
+        return float(np.asarray(row.gap)) if np.asarray(row.index) > 0 else None
+
     def saved(self) -> "Carry":
         """What a file holds: all but the method."""
         return self._replace(method=None)
 
     def header(self) -> dict[str, Any]:
-        widths = Widths.of(self.cursor.row)
+        widths = self.widths
         return {
             "method": files.method_name(self.method),
             "precision": str(self.clock.dtype),
             "inputs": widths.inputs,
             "censored": widths.censored,
+            "variance": widths.variance,
+            "history": widths.history,
             "key": None if self.key is None else str(jax.random.key_impl(self.key)),
         }
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def first_carry(model: Model, method: Estimator, key: Any, inputs: int, censored: bool) -> Carry:
-    system = resolve(model, inputs, censored=censored)
+@functools.partial(jax.jit, static_argnums=3)
+def first_carry(model: Model, method: Estimator, key: Any, asked: Widths) -> Carry:
+    system = resolve(model, asked.inputs, censored=asked.censored, variances=asked.variance)
     method, before = suited(method, system), with_fields(system.empty_row(), index=jnp.int32(-1))
-    cursor = begin(system, method, keys_from(key), before)
-    carry = Carry(cursor, jnp.zeros(CLOCK_PARTS), key, method)
+    start, history = (
+        Position(begin(system, method, keys_from(key), before), jnp.zeros(CLOCK_PARTS)),
+        None,
+    )
+    if asked.history:
+        history = History.empty(start, Widths.of(before, 0).blank(before.t.dtype), asked.history)
+        check_capacity(
+            sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(history)),
+            f"history={asked.history}",
+            "keep fewer rows",
+        )
+    carry = Carry(*start, key, method, history)
     # A weak type would change at the first step, which would then compile twice.
     return jax.tree.map(lambda x: x.astype(x.dtype) if jax.typeof(x).weak_type else x, carry)
 
 
 @jax.jit
-def next_carry(
-    model: Model, carry: Carry, clock: Array | None, y: Array, u: Array, flags: Array
-) -> tuple[Carry, Estimate]:
-    cursor, last, key, method = in_current_precision(carry)
-    widths = Widths.of(cursor.row)
-    system = resolve(model, widths.inputs, censored=widths.censored)
+def next_carry(model: Model, carry: Carry, new: Arrival) -> tuple[Carry, Estimate]:
+    """A row without a clock is at the next whole number."""
+    cursor, last, key, method, history = carry = in_current_precision(carry)
+    widths = carry.widths
+    system = resolve(model, widths.inputs, censored=widths.censored, variances=widths.variance)
     if system.output_space.size != widths.outputs:
         raise ValueError(
             f"the model has {system.output_space.size} outputs, but the stream has {widths.outputs}"
         )
     _check_states(system, suited(method, system), cursor, key)
+    if new.clock is None:
+        now = arrivals.clock(cursor.row.index + 1, last.dtype)
+        is_next = (cursor.row.index < 0) | (elapsed(last, now) == 1)
+        new = new._replace(clock=jnp.where(is_next, now, jnp.nan))
+    new = jax.tree.map(lambda part: jnp.asarray(part, last.dtype), new)
 
-    def take() -> tuple[Cursor, Array, Estimate]:
-        index = cursor.row.index + 1
-        now = arrivals.clock(index, last.dtype) if clock is None else clock
-        change = now - last
-        gap = jnp.where(index > 0, change[0] + change[1] + change[2], 0)
-        if clock is None:
-            gap = jnp.where((index == 0) | (gap == 1), gap, jnp.nan)
-        censored = flags.astype(jnp.int8) if widths.censored else None
-        row = system.in_coordinates(Row(index, now[0] + now[1], gap, u, y, censored))
-        following, estimate = advance(system, method, keys_from(key), row_estimate, cursor, row)
-        return following, jnp.asarray(now), estimate
+    # Traced once, although a history calls it for its shapes too.
+    @jax.jit
+    def take(before: Position, new: Arrival) -> tuple[Position, Estimate]:
+        index, u = before.cursor.row.index + 1, new.u
+        gap = jnp.where(index > 0, elapsed(before.clock, new.clock), 0)
+        if history is not None:
+            u = jnp.where(jnp.isnan(u) & (index > 0), before.cursor.row.u, u)
+        censored = new.censored.astype(jnp.int8) if widths.censored else None
+        variance = new.variance if widths.variance else None
+        row = Row(index, new.clock[0] + new.clock[1], gap, u, new.y, censored, variance=variance)
+        row, keys = system.in_coordinates(row), keys_from(key)
+        following, estimate = advance(system, method, keys, row_estimate, before.cursor, row)
+        return Position(following, new.clock), estimate
 
-    following, now, estimate = single_kernel(take)
-    return Carry(following, now, key, method), estimate
+    def in_its_place() -> tuple[History | None, Position, Estimate]:
+        now = Position(cursor, last)
+        if history is None:
+            return None, *take(now, new)
+        *after, estimate = history.taking(take, now, new)
+        refusal = {"status": jnp.int32(Status.ROW_TOO_LATE), "failed_at": cursor.row.index + 1}
+        refused = with_fields(blanked(estimate, jnp.array(True)), **refusal)
+        return chosen(history.reaches(new), (*after, estimate), (history, now, refused))
+
+    kept, following, estimate = single_kernel(in_its_place)
+    return Carry(*following, key, method, kept), estimate
 
 
 def _check_states(system: System, method: Estimator, cursor: Cursor, key: Any) -> None:

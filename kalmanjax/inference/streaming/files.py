@@ -20,12 +20,15 @@ from .packing import is_key
 
 # For each class, a name for each field in order: today's, and that of version 1.
 NAMES = {
-    "Carry": ("- clock key -", "- clock key -"),
+    "Carry": ("- clock key - history",) * 2,
+    "History": ("before rows",) * 2,
+    "Position": ("- clock",) * 2,
+    "Arrival": ("clock y u censored variance",) * 2,
     "Cursor": (
         "state row log_likelihood log_likelihood_error status failed_at",
         "state row log_likelihood rounding status failed_at",
     ),
-    "Row": ("index t gap u y censored anchor rank",) * 2,
+    "Row": ("index t gap u y censored anchor rank variance",) * 2,
     "Factor": ("factor variances cross_terms infinite_variances", "columns weights slack diffuse"),
     "GaussianState": ("mean covariance backward solver", "mean cov link solver"),
     "Memory": ("step rate probe",) * 2,
@@ -51,6 +54,8 @@ NAMES = {
 FORMAT, VERSION = "kalmanjax stream", 2
 _HEADER, _MOST_HEADER_BYTES = "header.json", 2**16
 _FIELDS = {"method": str, "precision": str, "inputs": int, "censored": bool, "key": str | None}
+_OPTIONAL_FIELDS = {"variance": False, "history": 0}
+_FIELDS |= {name: type(default) for name, default in _OPTIONAL_FIELDS.items()}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, NotImplementedError)
 
 
@@ -106,6 +111,7 @@ def read(path: str | os.PathLike[str], template: Callable[[dict[str, Any]], PyTr
         with zipfile.ZipFile(path) as archive:
             with archive.open(_HEADER) as member:
                 header = json.loads(member.read(_MOST_HEADER_BYTES))
+            header = _OPTIONAL_FIELDS | header if isinstance(header, dict) else header
             _check_header(header, path.stat().st_size, unreadable)
             like = template(header)
             expected = _named(like, header["version"])
@@ -134,8 +140,9 @@ def _check_header(header: Any, size: int, unreadable: Callable[[str], ValueError
     for name, kind in _FIELDS.items():
         if not isinstance(header[name], kind):
             raise unreadable(f"its header has {name} = {header[name]!r}")
-    if not 0 <= header["inputs"] <= size:
-        raise unreadable(f"its header has inputs = {header['inputs']}")
+    for name in ("inputs", "history"):
+        if not 0 <= header[name] <= size:
+            raise unreadable(f"its header has {name} = {header[name]}")
 
 
 def _mismatch(detail: str) -> ValueError:

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...model import Model
+from ...model import Model, Status
 from ...runtime import is_traced
 from ...runtime.kernel import fast_path_enabled, host_kernel
 from ..estimate import Estimate
 from . import arrivals
-from .arrivals import CLOCK_PARTS, Widths
 from .carry import Carry, next_carry
 from .packing import Layout, Parts, pack
 
@@ -28,19 +27,15 @@ class _Program:
     estimate: Layout
 
     def __init__(self, model: Model, carry: Carry, floats: np.dtype) -> None:
-        self.floats, self.widths = floats, Widths.of(carry.cursor.row)
+        self.floats, self.widths = floats, carry.widths
         self.is_double = floats.itemsize == 8
-        outputs, inputs, censored = self.widths
-        row = [
-            np.empty(size, floats) for size in (CLOCK_PARTS, outputs, inputs, outputs * censored)
-        ]
         self.carry = Layout(carry, floats)
-        arguments = Layout((model, *row), floats, self.carry.end)
+        arguments = Layout((model, self.widths.blank(floats)), floats, self.carry.end)
         self.model = Parts(model, floats)
 
         def packed_step(words: Array) -> Array:
-            model, *row = arguments.unpack(words)
-            result = next_carry(model, self.carry.unpack(words), *row)
+            model, row = arguments.unpack(words)
+            result = next_carry(model, self.carry.unpack(words), row)
             self.estimate = Layout(result[1], floats, self.carry.end)
             return pack(result, floats)
 
@@ -72,6 +67,7 @@ class Packed(NamedTuple):
     words: np.ndarray
     rows: int
     t: float
+    gap: float | None  # From the row before the last, if there is one.
 
     def carry(self) -> Carry:
         return self.runner.program.carry.view(self.words)
@@ -84,26 +80,29 @@ class Packed(NamedTuple):
         words = program.model.repacked(words, before, model)
         return None if words is None else Packed(_Runner(program, model, words), *self[1:])
 
-    def step(self, y: Any, t: Any, u: Any, censored: Any) -> "tuple[Packed, Estimate] | None":
+    def step(self, t: Any, *row: Any) -> "tuple[Packed, Estimate] | None":
         """The step, or None under a transform or in another precision."""
-        runner, words, rows, last = self
+        runner, words, rows, last, gap = self
         program = runner.program
         if program.is_double != jax.enable_x64.value or isinstance(t, jax.core.Tracer):
             return None
         widths = program.widths
-        y, u = arrivals.measurements(y, widths), arrivals.inputs(u, widths)
-        flags = arrivals.censoring(censored, widths)
-        if not type(y) is type(u) is type(flags) is list:
+        y, u, flags, variance = arrivals.entries(widths, *row)
+        if not type(y) is type(u) is type(flags) is type(variance) is list:
             return None
-        t = arrivals.next_time(t, rows, last)
-        row = np.array(arrivals.host_clock(t, program.floats) + y + u + flags, program.floats)
-        buffers: Any = (words, runner.words, row)
+        t = arrivals.next_time(t, rows, last, widths.history)
+        if rows and t - last != gap:
+            arrivals.check_gap(runner.model.dynamics, last, t, None if widths.history else gap)
+        numbers = arrivals.host_clock(t, program.floats) + y + u + flags + variance
+        buffers: Any = (words, runner.words, np.array(numbers, program.floats))
         result = program.run(b"".join(buffers))
         if result is None:
             return None
-        estimate = program.estimate.view(result)
+        estimate, gap = program.estimate.view(result), t - last if rows else None
+        if widths.history and rows:
+            t, rows = max(t, last), rows - (estimate.status == Status.ROW_TOO_LATE)
         estimate.__dict__["t"] = np.float64(t)
-        return Packed(runner, result[: len(words)], rows + 1, t), estimate
+        return Packed(runner, result[: len(words)], rows + 1, t, gap), estimate
 
 
 def on_host(model: Model, carry: Carry) -> Packed | None:
@@ -126,4 +125,4 @@ def on_host(model: Model, carry: Carry) -> Packed | None:
     program, words = _program(structure, shapes, floats, fast_path_enabled()), np.asarray(words)
     runner = _Runner(program, model, words[program.carry.end :].tobytes())
     rows = int(np.asarray(carry.cursor.row.index)) + 1
-    return Packed(runner, words[: program.carry.end], rows, float(carry.t))
+    return Packed(runner, words[: program.carry.end], rows, float(carry.t), carry.gap)

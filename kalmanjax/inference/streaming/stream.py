@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
-from ...model import EstimationError, Model
+from ...model import ODE, EstimationError, Model, Status
 from ...model.leaves import as_count, in_current_precision, with_fields
 from ...runtime import is_traced
 from ..arguments import check_model, checked_method
 from ..estimate import Estimate
 from . import arrivals, files
-from .arrivals import Widths
+from .arrivals import Arrival, Widths
 from .carry import Carry, first_carry, next_carry
 from .host import Packed, on_host
+from .late import MOST_HISTORY
 
 
 @jax.tree_util.register_pytree_node_class
@@ -48,7 +49,7 @@ class Stream:
 
     @property
     def t(self) -> Any:
-        """The time of the last row, or zero before the first."""
+        """The time of the latest row, or zero before the first."""
         return self.carry.t
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -81,6 +82,8 @@ def start(
     key: PRNGKeyArray | None = None,
     inputs: int | None = None,
     censored: bool = False,
+    variance: bool = False,
+    history: int = 0,
 ) -> Stream:
     """Begin a stream, whose first `step` updates the prior.
 
@@ -90,12 +93,18 @@ def start(
         key: The source of randomness, for a method that samples.
         inputs: The length of `u`. By default, as many as the model names or appears to use.
         censored: Whether steps will pass `censored=`.
+        variance: Whether steps will pass `variance=`.
+        history: A row may come up to so many rows late. It is then put in its place, and the
+            rows after it are taken again.
     """
     check_model(model)
     method, key = checked_method(method, key)
     method.check_values(model)
     size = len(model.input_names) if inputs is None else as_count(inputs, "inputs", 0)
-    return Stream(first_carry(model, method, key, size, bool(censored)))
+    if (history := as_count(history, "history", 0)) > MOST_HISTORY:
+        raise ValueError(f"history counts rows, up to {MOST_HISTORY:,}, but got {history:,}")
+    asked = Widths(0, size, bool(censored), bool(variance), history)
+    return Stream(first_carry(model, method, key, asked))
 
 
 def resume(path: str | os.PathLike[str], model: Model, method: Estimator | None = None) -> Stream:
@@ -115,8 +124,8 @@ def resume(path: str | os.PathLike[str], model: Model, method: Estimator | None 
             if saved[name] != value:
                 raise ValueError(f"the stream was saved with {name} {saved[name]}, not {value}")
         key = jax.random.key(0, impl=saved["key"])
-        fresh = start(model, method, key=key, inputs=saved["inputs"], censored=saved["censored"])
-        return fresh.carry.saved()
+        settings = {name: saved[name] for name in ("inputs", "censored", "variance", "history")}
+        return start(model, method, key=key, **settings).carry.saved()
 
     return Stream(files.read(path, template)._replace(method=in_current_precision(method)))
 
@@ -129,6 +138,7 @@ def step(
     u: Any = None,
     *,
     censored: Any = None,
+    variance: Any = None,
     throw: bool = True,
 ) -> tuple[Stream, Estimate]:
     """Predict from the last row, then update with this one.
@@ -140,31 +150,63 @@ def step(
         stream: From `start`, or from the last step.
         y: This row's measurements. NaN marks a missing one, and None only predicts.
         t: This row's time. 0, 1, 2, ... by default.
-        u: This row's inputs, which act until the next row.
+        u: This row's inputs, which act until the next row. With a history, None holds those of
+            the row before it.
         censored: This row's flags, as in `Data`.
+        variance: What the sensors report with this row, likewise.
         throw: Raise `EstimationError` on a numerical failure, as in `filter`.
 
     Returns:
         The next stream, and this row of `filter`, with the log-likelihood of all rows so far.
-        Outside a JAX transform its arrays may be NumPy's.
+        After a late row, the estimate is that of the latest time. Outside a JAX transform its
+        arrays may be NumPy's.
+
+    Raises:
+        ValueError: If the row is later than the stream's history reaches. Under a transform, the
+            stream comes back as it was, and the status is `ROW_TOO_LATE`.
     """
     packed = stream._packed if type(stream) is Stream else None
     if packed is None or (packed := packed.running(model)) is None:
-        stream = _suited(model, stream, u, censored)
+        stream = _suited(model, stream, u, censored, variance)
         packed = on_host(model, stream.carry)
-    result = None if packed is None else packed.step(y, t, u, censored)
+    if u is None and (packed is None or packed.runner.program.widths.history):
+        _check_held_inputs(model, stream, packed)
+    result = None if packed is None else packed.step(t, y, u, censored, variance)
     if result is None:
-        following, estimate = _unpacked_step(model, stream, y, t, u, censored)
+        following, estimate = _unpacked_step(model, stream, t, y, u, censored, variance)
     else:
         following, estimate = Stream(None, result[0]), result[1]
-    if throw and (result or not is_traced(estimate)) and estimate.status:
-        failed_at = int(estimate.failed_at)
-        when = float(estimate.t) if failed_at == following.rows - 1 else None
-        raise EstimationError(int(estimate.status), failed_at, when)
+    if (result or not is_traced(estimate)) and estimate.status:
+        _raise_for(stream, estimate, t, throw)
     return following, estimate
 
 
-def _suited(model: Any, stream: Any, u: Any, censored: Any) -> Stream:
+def _raise_for(stream: Stream, estimate: Estimate, t: Any, throw: bool) -> None:
+    if (history := stream.carry.history) is not None and estimate.status == Status.ROW_TOO_LATE:
+        earliest = np.asarray(history.before.clock, np.float64)[0].sum()
+        raise ValueError(
+            f"the row at t = {t} is more than history={history.length} rows late: the stream is at "
+            f"t = {stream.t} and can go back to {earliest}. The stream is as it was, and can take "
+            "other rows. To keep such rows, start it with a longer history."
+        )
+    if throw:
+        failed_at = int(estimate.failed_at)
+        when = float(estimate.t) if failed_at == stream.rows else None
+        raise EstimationError(int(estimate.status), failed_at, when)
+
+
+def _check_held_inputs(model: Model, stream: Stream, packed: Packed | None) -> None:
+    widths = stream.carry.widths if packed is None else packed.runner.program.widths
+    if not (widths.history and widths.inputs):
+        return
+    dynamics, rows = model.dynamics, stream.rows if packed is None else packed.rows
+    if isinstance(dynamics, ODE) and (dynamics.hold == "linear" or dynamics.jump is not None):
+        raise ValueError('a model with hold="linear" or a jump needs u= at every step')
+    if not is_traced(rows) and rows == 0:
+        raise ValueError(f"this stream has {widths.inputs} inputs: its first row needs u=")
+
+
+def _suited(model: Any, stream: Any, u: Any, censored: Any, variance: Any) -> Stream:
     """The stream, begun again if its first row is not what `start` expected."""
     check_model(model)
     if not isinstance(stream, Stream):
@@ -173,29 +215,35 @@ def _suited(model: Any, stream: Any, u: Any, censored: Any) -> Stream:
         )
     if stream._packed is not None or is_traced(stream):
         return stream
-    cursor, clock, key, method = stream.carry
+    cursor, clock, key, method, _ = stream.carry
     if clock.ndim > 1:
         raise ValueError("the stream is a batch: step it under jax.vmap")
-    held = Widths.of(cursor.row)
+    held = stream.carry.widths
     size = held.inputs if u is None or np.ndim(u) > 1 or model.inputs else np.size(u)
-    seen = held._replace(inputs=size, censored=held.censored or censored is not None)
+    seen = held._replace(
+        inputs=size,
+        censored=held.censored or censored is not None,
+        variance=held.variance or variance is not None,
+    )
     if seen == held or int(cursor.row.index) >= 0:
         return stream
-    return start(model, method, key=key, inputs=seen.inputs, censored=seen.censored)
+    return Stream(first_carry(model, method, key, seen))
 
 
-def _unpacked_step(
-    model: Model, stream: Stream, y: Any, t: Any, u: Any, censored: Any
-) -> tuple[Stream, Estimate]:
+def _unpacked_step(model: Model, stream: Stream, t: Any, *row: Any) -> tuple[Stream, Estimate]:
     carry, floats = stream.carry, np.dtype(jnp.result_type(float))
-    widths = Widths.of(carry.cursor.row)
-    if not is_traced((t, carry.clock, carry.cursor.row.index)):
-        t = arrivals.next_time(t, int(np.asarray(carry.cursor.row.index)) + 1, float(stream.t))
-    parts = [arrivals.measurements(y, widths), arrivals.inputs(u, widths)]
-    parts.append(arrivals.censoring(censored, widths))
-    row = [np.array(part, floats) if isinstance(part, list) else part for part in parts]
+    widths, latest = carry.widths, None if is_traced(t) else t
+    if not is_traced((t, carry.clock, carry.cursor.row)):
+        rows, last = int(np.asarray(carry.cursor.row.index)) + 1, float(stream.t)
+        t = arrivals.next_time(t, rows, last, widths.history)
+        latest = max(t, last) if rows else t
+        if rows:
+            arrivals.check_gap(model.dynamics, last, t, None if widths.history else carry.gap)
+    parts = [
+        np.array(x, floats) if isinstance(x, list) else x for x in arrivals.entries(widths, *row)
+    ]
     clock = None if t is None else arrivals.clock(t, floats)
-    carry, estimate = next_carry(model, carry, clock, *row)
-    if t is not None and not is_traced((t, estimate)):
-        estimate = with_fields(estimate, t=np.float64(t))
+    carry, estimate = next_carry(model, carry, Arrival(clock, *parts))
+    if latest is not None and not is_traced(estimate):
+        estimate = with_fields(estimate, t=np.float64(latest))
     return Stream(carry), estimate

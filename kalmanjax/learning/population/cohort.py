@@ -76,7 +76,7 @@ class Cohort:
         if effects is None:
             mixed.check_series(series)
             for one in series:
-                method = checked_arguments(models[0], one, methods[0], None)[0]
+                method = checked_arguments(models[0], one, methods[0], None)[1]
                 mixed = with_fields(mixed, method=method)
             values = [
                 current_values(*pair) if own else {} for pair in zip(models, methods, strict=True)

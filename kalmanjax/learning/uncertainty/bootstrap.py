@@ -133,7 +133,7 @@ def _copies(record: Record, models: list[Model], keys: PRNGKeyArray) -> list[Obj
 
 def _drawn(model: Model, data: Data, keys: PRNGKeyArray) -> Any:
     settings = {"u": data.u if data.u.size else None, "params": data.params, "throw": False}
-    settings["doses"] = data.doses
+    settings |= {"doses": data.doses, "variance": data.variance}
     return jax.vmap(lambda key: simulate(model, data.t, key=key, **settings)[1].y)(keys)
 
 

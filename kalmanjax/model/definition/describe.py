@@ -67,7 +67,10 @@ def _rows(model: Described) -> list[tuple[str, str]]:
         kind += f"   ({solver}, {steps})"
         kind += "" if dynamics.jump is None else f", jump: {_value(dynamics.jump)}"
         kind += "".join(f", event: {_value(event.then)}" for event in dynamics.events)
+    elif dynamics.gap or dynamics.period:
+        kind += "   (gap=True)" if dynamics.gap else f"   (period={dynamics.period:g})"
     is_rate = isinstance(dynamics, ODE) and dynamics.noise == "rate"
+    is_rate |= dynamics.gap and not callable(model.Q)
     per = " per unit time" if is_rate else " per step"
     rows = [
         ("states", named(model.states, model.state_names)),

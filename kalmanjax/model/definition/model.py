@@ -18,7 +18,7 @@ from ..distributions.gaussian import (
 from ..distributions.parameters import Constraint, Param, held_parameter
 from ..dosing.routes import Route, checked_routes, entry_of
 from ..dynamics.kinds import ODE, Discrete
-from ..functions import Function, Linear, NonAdditive, Params, held_function
+from ..functions import Function, Linear, NonAdditive, Params, check_function, held_function
 from ..leaves import as_float, hold, release, released, unknown_name, with_fields
 from ..spaces.space import Angle
 from ..spaces.states import States, check_point
@@ -170,6 +170,8 @@ class Model(eqx.Module):
         """Check what needs no data. `resolve` checks the functions."""
         if self.R is None and self.family is None:
             raise TypeError("the model needs R, the measurement noise, unless its family is counts")
+        if callable(release(self._Q)):
+            check_function(self.Q, "Q", self.dynamics.gap)
         if isinstance(self.states, States) and self.log_states:
             raise TypeError("with kj.States, give a block kj.Positive() in place of log_states=")
         prior = self.prior
@@ -269,7 +271,7 @@ def _checked_dynamics(dynamics: Any) -> Discrete | ODE:
 def _held_noise(value: Any, name: str, constraints: dict[str, Constraint]) -> PyTree:
     if callable(value) or (value is None and name == "R"):
         constraints.pop(name, None)
-        return None if value is None else held_function(value, name)
+        return hold(value) if value is None or name == "Q" else held_function(value, name)
     if isinstance(value, Param):
         value, constraints[name] = value.value, value.constraint
     array = checked_covariance(value, name)

@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array
 
 from ..distributions.gaussian import Gaussian
-from ..functions import Function, Linear, NonAdditive, Params
+from ..functions import Function, Linear, NonAdditive, Params, reading_gap
 from ..leaves import unknown_name
 from ..spaces.product import Product
 from ..spaces.space import Angle, Line, Positive
@@ -138,6 +138,12 @@ def sized(function: Function, noise: Any, default: int) -> Function:
     return NonAdditive(function.g, shape[0] if shape else default)
 
 
+def motion_of(model: Described, states: int) -> tuple[Function, Any]:
+    """The dynamics' function and `Q`, with the arguments of every other function."""
+    f, Q = sized(model.dynamics.f, model.Q, states), model.Q
+    return (reading_gap(f), reading_gap(Q)) if model.dynamics.gap else (f, Q)
+
+
 def state_space(model: Described, params: Params | None = None) -> Product:
     """The space of the model's own states. Without `params`, those that it lacks are made up."""
     mean = prior_at(model.prior, _Lenient(model.params) if params is None else params).mean
@@ -192,8 +198,9 @@ def count_inputs(model: Described) -> int:
     if model.inputs is not None:
         return len(model.inputs)
     space, params = state_space(model), _Lenient(model.params)
-    functions = [sized(model.dynamics.f, model.Q, space.dim), sized(model.observation, model.R, 1)]
-    functions += [f for f in (model.dynamics.jump, model.Q, model.R) if callable(f)]
+    f, Q = motion_of(model, space.dim)
+    functions = [f, sized(model.observation, model.R, 1)]
+    functions += [f for f in (model.dynamics.jump, Q, model.R) if callable(f)]
     functions += [f for each in model.dynamics.events for f in (each.then, each.when) if f]
     for inputs in range(_MOST_UNNAMED_INPUTS + 1):
         with contextlib.suppress(ValueError, TypeError):

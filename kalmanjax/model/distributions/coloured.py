@@ -56,15 +56,15 @@ class Coloured(eqx.Module):
         """The name of the state that carries it."""
         return f"{self.output}_error" if self.state is None else f"{self.state}_disturbance"
 
-    def numbers(self, p: Params, continuous: bool) -> Float[Array, " 3"]:
-        """Its variance, and its own coefficient and white noise in the dynamics."""
+    def numbers(self, p: Params, continuous: bool, step: float) -> Float[Array, " 3"]:
+        """Its variance, and its own coefficient and white noise over a `step` of time."""
         variance = setting_at(self.variance, p, "Coloured's variance", ends="[)")
         if self.time is None:
             lower = 0 if continuous else -1
             kept = setting_at(self.correlation, p, "Coloured's correlation", lower, 1)
             own, share = (jnp.log(kept), -2 * jnp.log(kept)) if continuous else (kept, 1 - kept**2)
         else:
-            rate = 1 / setting_at(self.time, p, "Coloured's time")
+            rate = step / setting_at(self.time, p, "Coloured's time")
             own, share = (
                 (-rate, 2 * rate) if continuous else (jnp.exp(-rate), -jnp.expm1(-2 * rate))
             )

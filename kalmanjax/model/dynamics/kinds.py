@@ -1,5 +1,6 @@
 """The two kinds of dynamics: a discrete map and an ODE."""
 
+import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,14 +21,35 @@ from .steppers import error_order
 class Discrete(eqx.Module):
     """Dynamics `x[k+1] = f(t[k], x[k], u[k], p) + w`, with `Q` the covariance of `w`.
 
-    There is one step per row, whatever the times are.
+    By default there is one step per row, whatever the times are, and uneven times get a warning.
+
+    Args:
+        f: The map, which may be `Linear` or `NonAdditive`.
+        gap: Give `f` the time to the next row, as `f(t, x, u, p, dt)`. An array `Q` is then per
+            unit time. A function `Q` takes `dt` too, and returns the covariance of that step.
+        period: The time that one step takes. A gap of k periods then takes k steps, with the
+            inputs held. Every time must lie on that grid, which starts at the first row.
     """
 
     _f: PyTree
+    gap: bool = eqx.field(static=True)
+    period: float | None = eqx.field(static=True)
     f, jump, events = released("_f"), None, ()
 
-    def __init__(self, f: Function) -> None:
-        self._f = held_function(f, "Discrete's f")
+    def __init__(self, f: Any, *, gap: bool = False, period: float | None = None) -> None:
+        if not isinstance(gap, bool):
+            raise TypeError(
+                f"Discrete's gap must be True or False, but got {gap!r}: a step of one length is "
+                "period="
+            )
+        if gap and period is not None:
+            raise ValueError("Discrete takes gap= or period=, not both")
+        if period is not None and not (isinstance(period, numbers.Real) or eqx.is_array(period)):
+            raise TypeError(f"Discrete's period must be a number in the unit of t, not {period!r}")
+        if period is not None and not (np.ndim(period) == 0 and 0 < float(period) < np.inf):
+            raise ValueError(f"Discrete's period must be one positive number, but got {period!r}")
+        self._f = held_function(f, "Discrete's f", gap)
+        self.gap, self.period = gap, None if period is None else float(period)
 
 
 def _tolerance(value: Any, name: str, most_axes: int) -> Array | None:
@@ -81,6 +103,7 @@ class ODE(eqx.Module):
     switches: bool = eqx.field(static=True)
     is_automatic: bool = eqx.field(static=True)
     f, jump, controller, adjoint = map(released, ("_f", "_jump", "_controller", "_adjoint"))
+    gap, period = False, None
 
     def __init__(
         self,
@@ -184,7 +207,7 @@ def with_functions(
     each trigger. Both take the function and its name.
     """
     if isinstance(dynamics, Discrete):
-        return Discrete(f)
+        return with_fields(dynamics, _f=hold(f))
     jump = None if dynamics.jump is None else jumping(dynamics.jump, "jump")
     events = [
         x.with_functions(jumping(x.then, "an event's then"), reading) for x in dynamics.events
@@ -195,12 +218,23 @@ def with_functions(
 def is_linear(dynamics: Discrete | ODE) -> bool:
     """Whether every function is declared linear, and no event waits for the state."""
     functions = dynamics.f, dynamics.jump, *(event.then for event in dynamics.events)
-    is_timed = all(event.when is None for event in dynamics.events)
-    return is_timed and all(isinstance(f, Linear) for f in functions if f is not None)
+    is_planned = all(event.when is None for event in dynamics.events)
+    return is_planned and all(isinstance(f, Linear) for f in functions if f is not None)
+
+
+def is_timed(dynamics: Discrete | ODE) -> bool:
+    """Whether a step depends on the time between its rows."""
+    return isinstance(dynamics, ODE) or dynamics.gap or dynamics.period is not None
+
+
+def duration(dynamics: Discrete | ODE, gap: Float[Array, ""]) -> Float[Array, ""]:
+    """A gap in the dynamics' own measure: its length, or its number of steps."""
+    if dynamics.period is not None:
+        return jnp.round(gap / dynamics.period)
+    return gap if is_timed(dynamics) else jnp.ones_like(gap)
 
 
 def noise_time(dynamics: Discrete | ODE, gap: Float[Array, ""]) -> Float[Array, ""]:
-    """How many times `Q` a gap adds: its length for an intensity, and else one step or none."""
-    if not isinstance(dynamics, ODE):
-        return jnp.ones_like(gap)
-    return gap if dynamics.noise == "rate" else (gap > 0).astype(gap.dtype)
+    """How many times `Q` a gap adds."""
+    is_per_gap = isinstance(dynamics, ODE) and dynamics.noise == "step"
+    return (gap > 0).astype(gap.dtype) if is_per_gap else duration(dynamics, gap)

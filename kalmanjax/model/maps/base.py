@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...linalg import Covariance, Diagonal, Factor, all_finite, dense, matmul, value_and_jacobian
-from ..data import Row
 from ..dynamics.integrate import Memory
 from ..functions import Function, Linear, NonAdditive, Params
+from ..records.rows import Row
 from ..spaces.product import Product
 from ..status import Code, Status, fails
 

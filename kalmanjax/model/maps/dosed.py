@@ -19,7 +19,6 @@ from ...linalg import Factor, add, dense, divide, factorise, matmul
 from ...linalg.derivative import with_derivative_of
 from ...linalg.factor import Covariance, Diagonal, block_diagonal
 from ...runtime import depends_on, differentiable_loops, forward_mode_only, only_if
-from ..data import Step
 from ..dosing.doses import CONSTANT, STEADY_ADDS
 from ..dosing.routes import Dosing
 from ..dosing.schedule import Counts, Entries, Schedule
@@ -27,6 +26,7 @@ from ..dosing.steady import fixed_point
 from ..dynamics.bundle import Bundle
 from ..dynamics.integrate import Memory, Solution
 from ..leaves import with_fields
+from ..records.rows import Step
 from ..spaces.space import slope_of
 from ..status import Code, Status, fails, first_failure
 from .flow import Flow

@@ -14,7 +14,6 @@ from ...linalg.exponential import MAX_DOUBLINGS, discretise
 from ...linalg.factor import Covariance, Factor, add, dense, variances
 from ...runtime import depends_on, differentiable_loops
 from ...runtime.tracing import unsearched, warn
-from ..data import Step
 from ..dynamics.bundle import Bundle
 from ..dynamics.control import Control
 from ..dynamics.diffusion import follow_path, sample_path
@@ -22,6 +21,7 @@ from ..dynamics.equation import Action, Equation, Rates
 from ..dynamics.integrate import Memory, Solution, integrate
 from ..dynamics.kinds import ODE, is_linear
 from ..functions import Linear, Params
+from ..records.rows import Step
 from ..spaces.product import Product
 from ..status import Code, Status, first_failure
 from .base import Linearisation, NoiseFunction, NoisyMap, PointValues, noise_status

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...linalg import Diagonal
-from ..data import Row, Step
 from ..dynamics.bundle import Bundle
 from ..dynamics.control import Control
 from ..dynamics.equation import State, generic_direction
 from ..dynamics.integrate import Memory, integrate
 from ..dynamics.kinds import ODE
 from ..functions import Params
+from ..records.rows import Row, Step
 from ..spaces.product import Product
 from ..status import Code, Status
 from .flow import Flow

@@ -63,12 +63,12 @@ class Group(Space):
         """`compose(inverse(origin), x)`, with positions subtracted before they are rotated."""
 
     @classmethod
-    def plus(cls, x: Any, delta: Any) -> Array:
+    def plus(cls, x: Any, delta: Any) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         """`x` after the step `delta`, which is given in the body's own frame."""
         return cls._normalised(cls.compose(x, cls.exp(delta)))
 
     @classmethod
-    def minus(cls, x: Any, origin: Any) -> Array:
+    def minus(cls, x: Any, origin: Any) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The shortest step from `origin` to `x`."""
         return cls.log(cls._between(origin, x))
 

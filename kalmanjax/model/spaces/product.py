@@ -212,6 +212,13 @@ class Product:
 
         return x if self.is_flat else self._joined(part)
 
+    def smallest_parts(self) -> np.ndarray:
+        """Which entries of a point go together, a row for each part: a curved block is one."""
+        parts = np.eye(self.size, dtype=bool)
+        for block, at, _ in self.spans():
+            parts[at, at] |= not isinstance(block.space, Line)
+        return np.unique(parts, axis=0)
+
     def quaternions(self) -> list[tuple[str, slice]]:
         """The name of each block that holds a rotation in space, and where its quaternion is."""
         return [

@@ -57,13 +57,12 @@ class States(Mapping[str, Any]):
 def _checked_block(name: str, block: Any) -> Any:
     if isinstance(block, Space) or (isinstance(block, tuple) and not block):
         return block
-    if isinstance(block, type) and issubclass(block, Space):
-        raise TypeError(f"the block {name!r} is a class: call it, as in {block.__name__}()")
+    hint = f": call it, as in {block.__name__}()" if isinstance(block, type) else ""
     if isinstance(block, numbers.Integral):
         return as_count(block, f"the length of the block {name!r}")
     raise TypeError(
         f"the block {name!r} must be a length, () for a scalar, or a space such as "
-        f"kj.Positive(), but got {block!r}"
+        f"kj.Positive(), but got {block!r}{hint}"
     )
 
 

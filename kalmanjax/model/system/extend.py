@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...linalg import Covariance, block_diagonal, matmul
 from ...runtime import depends_on
 from ..dynamics.kinds import ODE, with_functions
-from ..functions import Function, Linear, NonAdditive, Params
+from ..functions import Function, Linear, NonAdditive, Params, gap_in
 from ..leaves import with_fields
 from ..spaces.product import Product
 from .system import System
@@ -41,20 +41,25 @@ def extend(system: System, added: Extension) -> System:
     n, k, dynamics = system.space.size, added.space.size, system.dynamics
     is_ode = isinstance(dynamics, ODE)
 
+    def elapsed(p: Params) -> Any:
+        """Where a step has a length of its own, its noise and its added terms are rates."""
+        return gap_in(p) if dynamics.gap else 1.0
+
     def reading(g: Callable[..., Any]) -> Callable[..., Any]:
         def read(t: Array, z: Array, u: Array, p: Params, *w: Array) -> Any:
             return g(t, z[:n], u, p if added.params is None else p | added.params(z[n:]), *w)
 
         return read
 
-    def extended(g: Function, effect: Any, plus: Callable, own: Callable | None = None) -> Function:
-        """`plus(g, effect @ s)`, followed by `own * s` if that is given."""
+    def extended(g: Function, matrix: Any, plus: Callable, own: Callable | None = None) -> Function:
+        """`plus(g, matrix @ s)`, followed by `own * s` if that is given."""
+        effect = None if matrix is None else lambda p: matrix * elapsed(p) if own else matrix
 
         def function(t: Array, z: Array, u: Array, p: Params, *w: Array) -> Array:
             # Non-additive dynamics get the noise of `s` at the end of their own.
             w, noise = ((w[0][:-k],), w[0][-k:]) if w and own else (w, 0)
             value = reading(g)(t, z, u, p, *w)
-            value = value if effect is None else plus(value, matmul(effect, z[n:]))
+            value = value if effect is None else plus(value, matmul(effect(p), z[n:]))
             return value if own is None else jnp.concatenate([value, own(p) * z[n:] + noise])
 
         if isinstance(g, NonAdditive):
@@ -77,7 +82,9 @@ def extend(system: System, added: Extension) -> System:
         system,
         **system.observed_through(reading) | {"observation_function": h},
         dynamics=dynamics,
-        Q=lambda t, z, u, p: block_diagonal(reading(system.Q)(t, z, u, p), added.noise(p)),
+        Q=lambda t, z, u, p: block_diagonal(
+            reading(system.Q)(t, z, u, p), added.noise(p).scaled(elapsed(p))
+        ),
         prior_function=functools.partial(_prior, system, added),
         space=system.space + added.space,
         dosing=system.dosing and system.dosing.through(reading),
@@ -89,7 +96,7 @@ def _linear(g: Any, n: int, k: int, effect: Any, own: Callable | None) -> Linear
 
     def matrices(t: Array, u: Array, p: Params) -> tuple[Array, Array]:
         A, B = g.matrices(t, u, p, n)
-        A = jnp.hstack([A, jnp.zeros((len(A), k)) if effect is None else effect])
+        A = jnp.hstack([A, jnp.zeros((len(A), k)) if effect is None else effect(p)])
         if own is None:
             return A, B
         below = jnp.pad(jnp.diag(own(p)), [(0, 0), (n, 0)])

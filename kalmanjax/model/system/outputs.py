@@ -79,6 +79,7 @@ def check_measurements(model: Model, data: Data) -> None:
             f"the output {names[positive[column]]!r} is kj.Positive(), but y is "
             f"{y[row, positive[column]]} at row {row}: mark it NaN, or censored below a limit"
         )
+    reported = None if data.variance is None else concrete(data.variance)
     R = concrete(model.R) if eqx.is_array(model.R) else None
     for family, outputs in _groups(model.family or {}, names):
         if isinstance(family, Counts) and y is not None and flags is not None:
@@ -89,10 +90,17 @@ def check_measurements(model: Model, data: Data) -> None:
                     f"the output {names[outputs[column]]!r} is a count, so y must be a whole "
                     f"number that is not negative, but is {y[row, outputs[column]]} at row {row}"
                 )
+        if reported is not None and not isinstance(family, StudentT) and reported[:, outputs].any():
+            raise ValueError(
+                f"variance= adds to R, which {type(family).__name__} does not read: give the "
+                f"outputs {[names[i] for i in outputs]} a variance of zero"
+            )
         if isinstance(family, StudentT) and R is not None and set(R.shape) <= {len(names)}:
             matrix = R if R.ndim == 2 else R * np.eye(len(names))
             own = np.diagonal(matrix)[outputs]
-            if np.any(own == 0) or np.any(np.count_nonzero(matrix[outputs], axis=1) > 1):
+            if (np.any(own == 0) and data.variance is None) or np.any(
+                np.count_nonzero(matrix[outputs], axis=1) > 1
+            ):
                 raise ValueError(
                     f"a StudentT output needs a positive entry of R, and no correlation with "
                     f"another output, but R is\n{R}"

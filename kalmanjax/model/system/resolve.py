@@ -12,12 +12,20 @@ from jaxtyping import Array, Float
 from ...linalg import Covariance, Diagonal
 from ...runtime.tracing import unsearched
 from ..definition.model import Model
-from ..definition.signature import of_vector, output_space, prior_at, sized, state_space, trace
+from ..definition.signature import (
+    motion_of,
+    of_vector,
+    output_space,
+    prior_at,
+    sized,
+    state_space,
+    trace,
+)
 from ..distributions.gaussian import as_covariance
 from ..dosing.doses import Doses
 from ..dosing.routes import Dosing, entry_of
 from ..dynamics.kinds import ODE, with_functions
-from ..functions import Function, Linear, NonAdditive, Params, as_vector, rewired
+from ..functions import Function, Linear, NonAdditive, Params, as_vector, gap_in, rewired
 from ..leaves import in_current_precision, unknown_name
 from ..maps.base import NoiseFunction
 from ..spaces.product import Block, Product
@@ -35,6 +43,7 @@ def resolve(
     series_params: Params | None = None,
     *,
     censored: bool = False,
+    variances: bool = False,
     doses: Doses | None = None,
 ) -> System:
     """The system for a series with this many inputs and, if known, outputs.
@@ -86,7 +95,8 @@ def resolve(
             size, of = function.size or own.dim, "entries in the non-additive noise"
         if not callable(value):
             constant = as_covariance(value, size, name, of)
-            return lambda t, x, u, p: constant
+            is_rate = name == "Q" and model.dynamics.gap
+            return lambda t, x, u, p: constant.scaled(gap_in(p)) if is_rate else constant
         given = adapted(value, name, lambda value: value)
         shapes = trace(given, name, space.size, inputs, params)[0]
         jax.eval_shape(lambda value: as_covariance(value, size, name, of), shapes)
@@ -100,12 +110,13 @@ def resolve(
         return space.unconstrain(mean), cov
 
     dynamics, R = model.dynamics, 0.0 if model.R is None else model.R
-    f = motion(sized(dynamics.f, model.Q, space.dim), "dynamics", isinstance(dynamics, ODE))
+    f, Q = motion_of(model, space.dim)
+    f = motion(f, "dynamics", isinstance(dynamics, ODE))
     h = adapted(sized(model.observation, model.R, 1), "observation", measurement, measured)
     system = System(
         dynamics=with_functions(dynamics, f, functools.partial(motion, is_rate=False), trigger),
         observation_function=h,
-        Q=noise(model.Q, "Q", f, space, "states"),
+        Q=noise(Q, "Q", f, space, "states"),
         R=noise(R, "R", h, measured, "outputs"),
         prior_function=prior,
         params=params,
@@ -114,8 +125,14 @@ def resolve(
         output_space=measured,
         n_inputs=inputs,
         censored=censored,
+        variances=variances,
         families=families_of(model, measured),
     )
+    if variances and isinstance(h, NonAdditive):
+        raise TypeError(
+            "variance= adds to the noise of each output, which a NonAdditive observation does not "
+            "have: pass it as an input, and read that in R"
+        )
     routes = {entry_of(name, space, "routes"): x for name, x in (model.routes or {}).items()}
     jax.eval_shape(lambda: [route.settings(params) for route in routes.values()])
     if doses is not None:
@@ -182,6 +199,8 @@ def _cross_cov(function: Function, system: System) -> Function:
             "cross_cov needs discrete dynamics and additive noise: use kj.Discrete(f), or carry "
             "the shared noise as a state"
         )
+    if system.dynamics.gap:
+        raise TypeError("cross_cov needs steps of one length: leave out gap=True, or use period=")
     if not system.has_gaussian_outputs:
         raise TypeError(
             "cross_cov needs Gaussian, uncensored measurements: carry the shared noise as a state"
@@ -217,7 +236,19 @@ def _coloured(model: Model, system: System) -> Extension:
             )
 
     def numbers(p: Params) -> Float[Array, "3 k"]:
-        return jnp.stack([x.numbers(p, isinstance(system.dynamics, ODE)) for x in noises], axis=1)
+        dynamics = system.dynamics
+        is_continuous = isinstance(dynamics, ODE) or dynamics.gap
+        each = [x.numbers(p, is_continuous, dynamics.period or 1.0) for x in noises]
+        variance, own, noise = jnp.stack(each, axis=1)
+        if dynamics.gap:
+            # Over dt the process keeps exp(own dt), and gains variance * (1 - exp(2 own dt)).
+            fading = 2 * own * gap_in(p)
+            still = fading == 0
+            own, noise = (
+                jnp.exp(fading / 2),
+                noise * jnp.where(still, 1, jnp.expm1(fading) / (fading + still)),
+            )
+        return jnp.stack([variance, own, noise])
 
     def reaching(space: Product, role: str) -> Float[Array, "n k"]:
         return jnp.array(

@@ -1,26 +1,29 @@
 """A model as estimators see it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...linalg import Covariance, dense
+from ...linalg import Covariance, Diagonal, add, dense
 from ...runtime import depends_on
-from ..data import Row, Step
+from ..distributions.gaussian import as_covariance
 from ..distributions.parameters import Constraint
 from ..dosing.routes import Dosing
 from ..dynamics.integrate import Memory
 from ..dynamics.kinds import ODE, Discrete, is_linear
-from ..functions import Function, Linear, NonAdditive, Params, rewired
+from ..functions import GAP, Function, Linear, NonAdditive, Params, rewired
 from ..leaves import with_fields
 from ..maps.base import DiscreteTransition, NoiseFunction, NoisyMap
 from ..maps.correlated import CorrelatedTransition
 from ..maps.dosed import DosedFlow
 from ..maps.flow import Flow
 from ..maps.observation import GeneralObservation, Observation
+from ..maps.periods import Periods
+from ..records.rows import Row, Step
 from ..spaces.product import Product
 
 
@@ -34,6 +37,7 @@ class System:
     Attributes:
         space: That of the states.
         censored: Whether the rows carry censoring flags.
+        variances: Whether the rows carry the variances that their sensors report.
         families: Gives the groups of outputs that are not Gaussian, if there are any.
         cross_cov: Gives the covariance of the first states' noise with the measurements'.
         dosing: The doses of the series, if it has any.
@@ -53,6 +57,7 @@ class System:
     families: Function | None = None
     cross_cov: Function | None = None
     dosing: Dosing | None = None
+    variances: bool = False
 
     @property
     def n_states(self) -> int:
@@ -104,7 +109,8 @@ class System:
         zero, y = jnp.zeros(()), jnp.zeros(self.output_space.size)
         flags = y.astype(jnp.int8) if self.censored else None
         rank = None if self.dosing is None else jnp.int32(0)
-        return Row(jnp.int32(0), zero, zero, jnp.zeros(self.n_inputs), y, flags, rank=rank)
+        further = {"rank": rank, "variance": y if self.variances else None}
+        return Row(jnp.int32(0), zero, zero, jnp.zeros(self.n_inputs), y, flags, **further)
 
     def in_coordinates(self, rows: Row) -> Row:
         """Rows of data as estimators take them. A value off the outputs' space is invalid."""
@@ -146,10 +152,15 @@ class System:
         if isinstance(self.dynamics, ODE):
             parts = self.dynamics, self.Q, self.params, step, self.space, self.space
             return Flow(*parts) if self.dosing is None else DosedFlow(*parts, dosing=self.dosing)
-        parts = self.dynamics.f, self.Q, self.params, step.start, self.space, self.space
+        if self.dynamics.period is not None:
+            return Periods(self._one_step, self.dynamics.period, step, self.space, self.space)
+        return self._one_step(step.start, {GAP: step.end.gap} if self.dynamics.gap else {})
+
+    def _one_step(self, row: Row, timing: Params | None = None) -> DiscreteTransition:
+        parts = self.dynamics.f, self.Q, self.params | (timing or {}), row, self.space, self.space
         if self.cross_cov is None:
             return DiscreteTransition(*parts)
-        return CorrelatedTransition(*parts, self.observation(step.start), self.cross_cov)
+        return CorrelatedTransition(*parts, self.observation(row), self.cross_cov)
 
     def free_transition(self, step: Step) -> NoisyMap:
         """As `transition`, without what measurements reveal of correlated process noise."""
@@ -157,7 +168,14 @@ class System:
 
     def observation(self, row: Row) -> Observation:
         """The map from the state to the outputs at `row`."""
-        parts = self.observation_function, self.R, self.params, row, self.space, self.output_space
+        R = self.R if row.variance is None else functools.partial(self._with_reported, row.variance)
+        parts = self.observation_function, R, self.params, row, self.space, self.output_space
         if self.has_gaussian_outputs:
             return Observation(*parts)
         return GeneralObservation(*parts, self.families)
+
+    def _with_reported(self, variance: Float[Array, " m"], *at: Any) -> Covariance:
+        space = self.output_space
+        own = variance if space.is_flat else variance[space.tangent_entries()]
+        R, reported = self.R(*at), as_covariance(own, space.dim, "variance")
+        return Diagonal(R.weights + reported.weights) if type(R) is Diagonal else add(R, reported)

@@ -1,0 +1,73 @@
+"""The times of a series, and the gaps between them, to the last digit that was given."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ... import tolerances as tol
+from ...runtime import is_traced
+from ..leaves import as_numbers
+from .tables import refuse
+
+
+class Exact(NamedTuple):
+    """Times as float64, and what that lacks of each: it rounds epoch nanoseconds to 256."""
+
+    rounded: Float[np.ndarray, " rows"]
+    rest: Float[np.ndarray, " rows"]
+
+    @staticmethod
+    def of(t: Any, name: str = "t") -> "Exact":
+        if isinstance(t, Exact):
+            return t
+        given, rounded = np.asarray(t), np.asarray(as_numbers(t, name))
+        if given.dtype.kind not in "iu" or given.dtype.itemsize < 8:
+            return Exact(rounded, np.zeros_like(rounded))
+        low = given % 2**32
+        return Exact(rounded, ((given - low).astype(float) - rounded) + low)
+
+    def taken(self, rows: Any) -> "Exact":
+        return Exact(self.rounded[rows], self.rest[rows])
+
+    def since(self, other: "Exact") -> Float[np.ndarray, " rows"]:
+        return (self.rounded - other.rounded) + (self.rest - other.rest)
+
+    def gaps(self) -> Float[np.ndarray, " rows"]:
+        return self.since(self.taken(np.maximum(np.arange(len(self.rest)) - 1, 0)))
+
+    def order(self) -> np.ndarray:
+        """What sorts them, with equal times in the order given."""
+        return np.lexsort((self.rest, self.rounded))
+
+
+def checked_times(t: Any, name: str = "t") -> tuple[Any, Any, Exact | None]:
+    """The times and the gap before each. Unless traced, they are float64, and are given exactly."""
+    if not is_traced(t) and np.asarray(t).dtype.kind in "mM":
+        raise TypeError(
+            f"{name} holds dates, but must be numbers: convert them to a unit of time, "
+            "or use kj.read_data(..., time_unit=)"
+        )
+    exact = None if is_traced(t) else Exact.of(t, name)
+    times = as_numbers(t, name) if exact is None else exact.rounded
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(
+            f"{name} must be a vector of at least one time, but has shape {times.shape}"
+        )
+    if exact is None:
+        # Integer times are subtracted before they are rounded.
+        given = jnp.asarray(t)
+        return times, jnp.diff(given, prepend=given[:1]).astype(float), None
+    refuse(~np.isfinite(exact.rounded), f"{name} must be finite, but has NaN or inf")
+    gaps = exact.gaps()
+    refuse(gaps < 0, f"{name} must never decrease, but does: sort the rows by time")
+    largest = np.max(np.abs(times))
+    if getattr(t, "dtype", None) == np.float32 and largest >= 2**24 and len(times) > 1:
+        spacing = np.spacing(np.float32(largest))
+        if spacing > tol.TIME_RESOLUTION * np.median(gaps[1:]):
+            raise ValueError(
+                f"{name} is float32, which rounds times near {largest:.3g} to multiples of "
+                f"{spacing:g}: pass a float64 NumPy array, or count time from the first row"
+            )
+    return times, gaps, exact

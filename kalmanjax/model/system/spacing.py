@@ -1,0 +1,53 @@
+"""Check that the times of a series suit discrete dynamics."""
+
+import numpy as np
+
+from ... import tolerances as tol
+from ...runtime import is_traced
+from ...runtime.tracing import warn
+from ..data import Data
+from ..definition.model import Model
+from ..dynamics.kinds import is_timed
+from ..maps.periods import MOST_PERIODS, is_on_grid, time_rounding
+
+
+def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
+    """Of concrete times, with those of a forecast. Others get a status, or no warning."""
+    dynamics, parts = model.dynamics, [data] if future is None else [data, future]
+    if is_timed(dynamics) and dynamics.period is None:
+        return
+    if data.t.ndim != 1 or is_traced([(x.t, x.gaps, x.length) for x in parts]):
+        return
+    real = slice(None if data.length is None else int(data.length))
+    t, gaps = (np.hstack([getattr(x, name) for x in parts])[real] for name in ("t", "gaps"))
+    largest = np.abs(t).max() * np.array_equal(t, t.astype(np.float32))
+    if dynamics.period is not None:
+        check_grid(dynamics.period, t, gaps, time_rounding(largest, dynamics.period))
+    elif len(t) > 2 and (longest := gaps[1:].max()) > 0:
+        check_even(gaps[1:].min(), longest, 2 * time_rounding(largest, longest))
+
+
+def check_even(shortest: float, longest: float, rounding: float = 0.0) -> None:
+    if longest - shortest > (tol.EVEN_GAPS + rounding) * longest:
+        warn(
+            "the times are uneven, but these discrete dynamics take one step per row whatever the "
+            "gap. For a step in each period use kj.Discrete(f, period=), and to give f the gap "
+            "kj.Discrete(f, gap=True). If one step per row is meant, leave out t."
+        )
+
+
+def check_grid(period: float, t: np.ndarray, gaps: np.ndarray, rounding: float = 0.0) -> None:
+    """Refuse a time that is no whole number of periods after the first."""
+    steps = np.asarray(gaps, np.float64) / period
+    for row in np.flatnonzero(steps > MOST_PERIODS)[:1]:
+        raise ValueError(
+            f"the gap before t = {t[row]:.15g} is {steps[row]:.6g} periods of {period:g}, past the "
+            f"limit of {MOST_PERIODS:,}: check the unit of t, or add rows of NaN"
+        )
+    elapsed = np.cumsum(steps)
+    rounding += tol.FEW_ROUNDINGS(elapsed) * float(np.abs(t).max()) / period
+    for row in np.flatnonzero(~is_on_grid(elapsed, rounding))[:1]:
+        raise ValueError(
+            f"t = {t[row]:.15g} is off the grid of period={period:g}: it lies {elapsed[row]:.6g} "
+            f"periods after t = {t[0]:.15g}. Round the times, or use kj.Discrete(f, gap=True)."
+        )
