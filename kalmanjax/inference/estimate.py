@@ -12,6 +12,7 @@ from ..linalg import Spread, dense, safe_sqrt, variances
 from ..model import Product, Status
 from ..model.definition.describe import as_html, is_plain, listing
 from ..model.leaves import Static
+from ..model.spaces.groups import EULER, SO3
 from ..model.spaces.product import Block
 from ..model.spaces.space import Line
 from ..runtime.capacity import check_capacity
@@ -158,7 +159,10 @@ class Estimate(eqx.Module):
         return self._space.interval(self.mean, _required(self._cov), level)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each time, on the data's own index, with each entry and its own `_std`."""
+        """A row for each time, on the data's own index, with each entry and its own `_std`.
+
+        A rotation also has its `_roll`, `_pitch` and `_yaw`, in radians.
+        """
         import pandas as pd
 
         mean = np.atleast_2d(self.mean)
@@ -169,6 +173,10 @@ class Estimate(eqx.Module):
             )
         std = None if self._cov is None else self._entry_std
         groups: list[tuple[tuple[str, ...], Any, Any]] = [(self.state_names, mean, std)]
+        rotations = self._space.quaternions()
+        stds = self._space.angle_stds(self.mean, _required(self._cov)) if rotations else []
+        for (key, at, _), std in zip(rotations, stds, strict=True):
+            groups.append((tuple(f"{key}_{x}" for x in EULER), SO3.to_euler(mean[:, at]), std))
         for name, track in self.extras.get("params", {}).items():
             if eqx.is_array(track.mean):
                 shape = track.mean.shape[self.mean.ndim - 1 :]

@@ -5,8 +5,9 @@ panel, or a single one to hold them all.
 """
 
 from .fits import starts, tuning
-from .paths import ensemble, forecast, outputs, parameters, phase, simulation, states
+from .paths import ensemble, forecast, outputs, parameters, simulation, states
 from .petab import experiments
+from .planes import phase, track
 from .populations import goodness_of_fit, individuals, predictive_check
 from .results import comparison, innovations, profile
 
@@ -26,5 +27,6 @@ __all__ = [
     "simulation",
     "starts",
     "states",
+    "track",
     "tuning",
 ]

@@ -1,5 +1,6 @@
 """Panels, colours and labels that all plots share."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..model.leaves import unknown_name
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK = "#222222"
+DEGREES = " (\u00b0)"
 _MOST_PANELS = 8
 
 Names = str | Sequence[str] | None
@@ -38,16 +40,27 @@ def panels(
 
 
 def chosen(names: Names, known: Sequence[str]) -> list[int]:
-    """The positions of `names` among `known`, or of the first few."""
+    """The positions of `names` among `known`, or of the first few. A block stands for its own."""
     if names is None:
-        return list(range(min(len(known), _MOST_PANELS)))
+        count = min(len(known), _MOST_PANELS)
+        while count < len(known) and known[count].endswith((f"_pitch{DEGREES}", f"_yaw{DEGREES}")):
+            count += 1
+        return list(range(count))
     names = [names] if isinstance(names, str) else names
     if not len(names):
         raise ValueError(f"names must hold at least one of {list(known)}")
-    for name in names:
-        if name not in known:
-            raise unknown_name(name, known, "names")
-    return [known.index(name) for name in names]
+    return [place for name in names for place in _places(name, known)]
+
+
+def _places(name: str, known: Sequence[str]) -> list[int]:
+    if name in known:
+        return [known.index(name)]
+    own = re.compile(
+        rf"{re.escape(str(name))}(\[[\d,]+\]|(_roll|_pitch|_yaw)?{re.escape(DEGREES)})"
+    )
+    if not (places := [i for i, each in enumerate(known) if own.fullmatch(each)]):
+        raise unknown_name(name, known, "names")
+    return places
 
 
 def label(ax: Axes, x: Any = None, y: Any = None) -> None:

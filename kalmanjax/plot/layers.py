@@ -30,6 +30,10 @@ class Layer(NamedTuple):
     dot_times: np.ndarray | None = None
     # As in `Data.censored`, for each dot.
     sides: Any = None
+    # For each rotation, the standard deviations of its Euler angles.
+    angle_stds: Any = ()
+    # The columns of angles in degrees, whose lines break where they wrap around.
+    wrapped: frozenset[int] = frozenset()
 
 
 def one_series(estimate: Any) -> Estimate:
@@ -102,11 +106,20 @@ def draw(
 def _draw_column(axis: Axes, layer: Layer, column: int, colour: str, ink: str) -> list[Any]:
     """The line, and then the title and artist of each further mark."""
     rows, before = np.argsort(layer.t, kind="stable"), axis.dataLim.frozen()
-    t, centre = layer.t[rows], np.asarray(layer.centre)[rows, column]
+
+    def line(table: Any, seams_of: Any = layer.centre) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the column, with a break wherever an angle wraps."""
+        t, jumps = layer.t[rows], np.abs(np.diff(np.asarray(seams_of)[rows, column]))
+        seams = 1 + np.flatnonzero((jumps > 180) & (column in layer.wrapped))
+        return np.insert(t, seams, t[seams]), np.insert(
+            np.asarray(table)[rows, column], seams, np.nan
+        )
+
+    t, centre = line(layer.centre)
     style = ("--" if layer.is_forecast else "-") + ("o" if len(t) == 1 else "")
     drawn: list[Any] = axis.plot(t, centre, style, color=colour, zorder=3)
     if layer.band:
-        lower, upper = (np.asarray(end)[rows, column] for end in layer.band)
+        lower, upper = (line(end)[1] for end in layer.band)
         if len(t) == 1:
             axis.vlines(t, lower, upper, color=colour, alpha=0.3, linewidth=6)
         axis.fill_between(t, lower, upper, color=colour, alpha=0.22, linewidth=0)
@@ -123,8 +136,10 @@ def _draw_column(axis: Axes, layer: Layer, column: int, colour: str, ink: str) -
         for side, (title, marker, scale) in _MARKS.items():
             if np.isfinite(shown := np.where(sides == side, dots, np.nan)).any():
                 drawn.append((title, axis.plot(when, shown, marker, ms=scale * size, **look)[0]))
-    if layer.truth is not None and np.isfinite(truth := layer.truth[rows, column]).any():
-        drawn.append(("truth", axis.plot(t, truth, ":", color=ink, zorder=5)[0]))
+    if layer.truth is not None and np.isfinite(layer.truth[:, column]).any():
+        drawn.append(
+            ("truth", axis.plot(*line(layer.truth, layer.truth), ":", color=ink, zorder=5)[0])
+        )
     return drawn
 
 

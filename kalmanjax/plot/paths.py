@@ -1,95 +1,54 @@
-"""Estimates over time, and against each other."""
+"""Estimates over time."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..inference.arguments import check_model
 from ..inference.estimate import Estimate
 from ..learning.result import Fit
 from ..learning.series import checked_series
-from ..model import Data, Model
-from ..model.definition.signature import of_vector, sized, state_space
+from ..model import Data, Model, Product
+from ..model.definition.signature import state_space
 from ..model.leaves import unknown_name
+from ..model.system.columns import arranged, in_order
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
+from .dots import checked_truth, direct_outputs, measured, state_dots
 from .grid import grid, shown
-from .layers import Layer, dot_size, draw, mark_time, one_series, settled, time_axis
+from .layers import Layer, draw, mark_time, one_series, settled, time_axis
 from .populations import curves
-
-
-def _measured(estimate: Estimate) -> np.ndarray:
-    space = estimate._output_space
-    return np.asarray(
-        space.constrain(space.plus(space.unconstrain(estimate.prediction), estimate.innovation))
-    )
-
-
-def _direct_outputs(model: Model) -> dict[int, int]:
-    """For each state that is measured as it is, the output that does so."""
-    check_model(model)
-    rng, size = np.random.default_rng(0), len(model.state_names)
-    shapes = (3,), (3, size), (3, len(model.input_names))
-    t, x, u = (rng.uniform(0.1, 1, shape) * 10 ** rng.uniform(-2, 2, shape) for shape in shapes)
-    space = state_space(model)
-
-    def flat(value: Any) -> Any:
-        return jnp.hstack(
-            [value[key] for key in model.outputs or ()] if isinstance(value, dict) else [value]
-        )
-
-    observe = of_vector(sized(model.observation, model.R, 1), "observation", space, flat)
-    try:
-        y = np.asarray(jax.vmap(lambda t, x, u: observe(t, x, u, model.params))(t, x, u))
-    except KeyError:  # It reads a value that only the data gives.
-        return {}
-    same = np.isclose(y[:, None, :], x[:, :, None], rtol=1e-6, atol=0).all(axis=0)
-    return {int(state): int(output) for state, output in np.argwhere(same)[::-1]}
-
-
-def _state_dots(named: Any, y: np.ndarray, model: Model | None) -> np.ndarray:
-    """The measurements of each state, or NaN."""
-    states, outputs = named.state_names, {name: i for i, name in enumerate(named.output_names)}
-    if model is None or len(states) * len(outputs) > 1e6:
-        direct = {i: outputs[name] for i, name in enumerate(states) if name in outputs}
-    else:
-        direct = _direct_outputs(model)
-    dots = np.full((len(y), len(states)), np.nan)
-    dots[:, list(direct)] = y[:, list(direct.values())]
-    return dots
+from .rotations import as_angles, shown_names
 
 
 def _state_layer(estimate: Estimate, t: np.ndarray, level: float, model: Model | None) -> Layer:
     band = estimate.interval(level) if estimate.has_covariance else None
-    dots = _state_dots(estimate, _measured(estimate), model)
-    return Layer("estimate", t, estimate.mean, band, dots)
+    dots = state_dots(estimate, measured(estimate), model)
+    stds = (
+        estimate._space.angle_stds(estimate.mean, estimate._cov)
+        if estimate._cov is not None
+        else ()
+    )
+    return Layer("estimate", t, estimate.mean, band, dots, angle_stds=stds)
 
 
 def _output_layer(estimate: Estimate, t: np.ndarray, level: float) -> Layer:
-    centre, band = estimate.output_mean, None
+    centre, band, stds = estimate.output_mean, None, ()
     if estimate._output_cov is not None:
         band = estimate._output_space.interval(centre, estimate._output_cov, level)
-    dots = _measured(estimate)
+        stds = estimate._output_space.angle_stds(centre, estimate._output_cov)
+    dots = measured(estimate)
     if estimate._prediction is not None:
-        return Layer("estimate", t, centre, band, dots)
+        return Layer("estimate", t, centre, band, dots, angle_stds=stds)
     if band and np.isfinite(dots).any():
         # What a vague prior predicts says nothing, and may lie far from the data.
         starts = [settled(widths) for widths in np.asarray(band[1] - band[0]).T]
         centre = np.where(np.arange(len(t))[:, None] < starts, np.nan, centre)
-    return Layer("one-step prediction", t, centre, band, dots)
+    return Layer("one-step prediction", t, centre, band, dots, angle_stds=stds)
 
 
-def _checked_truth(truth: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    if truth is None:
-        return None
-    truth = np.asarray(truth, float)
-    truth = truth[:, None] if truth.ndim == 1 else truth
-    if truth.shape != shape:
-        raise ValueError(f"truth has shape {truth.shape}: expected {shape}")
-    return truth
+def _space_of(estimate: Any, kind: str) -> Product:
+    return one_series(estimate)._space if kind.startswith("state") else estimate._output_space
 
 
 def _labels(estimates: Sequence[Estimate]) -> list[Any]:
@@ -108,7 +67,7 @@ def _side_by_side(
         source = curves(source._roster.cohort(data[:count], labels[:count]))
     elif not source or len(source) != len(source if data is None else checked_series(data)):
         raise ValueError("give at least one estimate, and in data one series for each of them")
-    each = len(chosen(how["names"], getattr(one_series(source[0]), known)))
+    each = len(chosen(how["names"], shown_names(_space_of(source[0], known))))
 
     def panel(i: int, axes: Any) -> None:
         plot(source[i], data=None if data is None else data[i], ax=axes, **how)
@@ -145,11 +104,12 @@ def states(
         how: dict[str, Any] = {"model": model, "names": names, "level": level}
         return _side_by_side(states, "state_names", estimate, data, ax, **how)
     t, time = time_axis(estimate := one_series(estimate))
-    truth = _checked_truth(truth, estimate.mean.shape)
+    truth = checked_truth(truth, estimate.mean.shape)
     layer = _state_layer(estimate, t, level, model)._replace(truth=truth)
     if data is not None:
-        layer = _with_data(layer, estimate, data, lambda y: _state_dots(estimate, y, model))
-    return draw([layer], estimate.state_names, names, level, time, ax)
+        layer = _with_data(layer, estimate, data, lambda y: state_dots(estimate, y, model))
+    layers = as_angles([layer], estimate._space, level)
+    return draw(layers, shown_names(estimate._space), names, level, time, ax)
 
 
 def outputs(
@@ -171,11 +131,13 @@ def outputs(
     layer = _output_layer(estimate, t, level)
     if data is not None:
         layer = _with_data(layer, estimate, data, np.asarray)
-    return draw([layer], estimate.output_names, names, level, time, ax)
+    layers = as_angles([layer], estimate._output_space, level)
+    return draw(layers, shown_names(estimate._output_space), names, level, time, ax)
 
 
 def _with_data(layer: Layer, estimate: Estimate, data: Any, pick: Callable[[Any], Any]) -> Layer:
     """`layer` with the dots of `data`. `pick` takes a column for each output to the layer's."""
+    data = in_order(data, estimate.output_names) if isinstance(data, Data) else data
     if not isinstance(data, Data) or data.y.shape[1:] != (len(estimate.output_names),):
         raise ValueError(f"data must be a kj.Data with the outputs {estimate.output_names}")
     dated = time_axis(estimate)[0].dtype.kind == "M"
@@ -214,7 +176,7 @@ def forecast(
         if not future or not isinstance(pasts, list | tuple) or len(pasts) != len(future):
             raise ValueError("give at least one forecast, and in past one estimate for each")
         how: dict[str, Any] = {"show": show, "model": model, "names": names, "level": level}
-        each = len(chosen(names, getattr(one_series(future[0]), f"{show[:-1]}_names")))
+        each = len(chosen(names, shown_names(_space_of(future[0], show))))
         return grid(
             _labels(future), each, lambda i, x: forecast(future[i], pasts[i], ax=x, **how), ax
         )
@@ -229,11 +191,11 @@ def forecast(
         _state_layer(part, t, level, model) if show == "states" else _output_layer(part, t, level)
         for part, t in zip(parts, times, strict=True)
     ]
+    layers = as_angles(layers, _space_of(future, show), level)
     layers[-1] = layers[-1]._replace(title="forecast", is_forecast=True)
     if past is not None and show == "states" and parts[0].t[-1] <= future.t[0]:
         layers[-1] = _joined(*layers)
-    known = future.state_names if show == "states" else future.output_names
-    return draw(layers, known, names, level, titles[0], ax)
+    return draw(layers, shown_names(_space_of(future, show)), names, level, titles[0], ax)
 
 
 def _joined(past: Layer, future: Layer) -> Layer:
@@ -251,14 +213,17 @@ def simulation(
     model: Model, states: Any, data: Data, *, names: Names = None, ax: Panels = None
 ) -> Figure:
     """What `simulate` returned: each true state, and each output as dots."""
-    t, time = time_axis(data)
-    y, direct = np.asarray(data.y), set(_direct_outputs(model).values())
+    t, time = time_axis(data := arranged(model, data))
+    y, direct = np.asarray(data.y), set(direct_outputs(model).values())
     apart = [i for i in range(y.shape[1]) if i not in direct]
-    truth = _checked_truth(states, (len(t), len(model.state_names)))
+    truth = checked_truth(states, (len(t), len(model.state_names)))
     lines = np.hstack([np.asarray(truth), np.full((len(t), len(apart)), np.nan)])
-    dots = np.hstack([_state_dots(model, y, model), y[:, apart]])
-    known = [*model.state_names, *(model.output_names[i] for i in apart)]
-    return draw([Layer("true state", t, lines, dots=dots)], known, names, 0, time, ax)
+    dots = np.hstack([state_dots(model, y, model), y[:, apart]])
+    space = state_space(model)
+    known = [*shown_names(space), *model.state_names[space.size :]]
+    known += [model.output_names[i] for i in apart]
+    layers = as_angles([Layer("true state", t, lines, dots=dots)], space, 0)
+    return draw(layers, known, names, 0, time, ax)
 
 
 def parameters(
@@ -319,28 +284,4 @@ def ensemble(
         label(axis, y=estimate.state_names[column])
     mark_time(axes[-1], t, time)
     legend(axes[0], entries)
-    return figure
-
-
-def phase(
-    estimate: Estimate, *, names: Names = None, truth: Any = None, ax: Panels = None
-) -> Figure:
-    """One state against another: the two in `names`, or the first two."""
-    columns = chosen(names, one_series(estimate).state_names)
-    if len(columns) < 2 or (names is not None and len(columns) > 2):
-        raise ValueError(f"a phase portrait needs two of the states {estimate.state_names}")
-    pair, truth = columns[:2], _checked_truth(truth, estimate.mean.shape)
-    figure, (axis,) = panels(ax, 1)
-    x, y = np.asarray(estimate.mean)[:, pair].T
-    entries = {
-        "estimate": axis.plot(x, y, color=COLOURS[0])[0],
-        "start": axis.plot(x[0], y[0], "o", color=COLOURS[1], zorder=4)[0],
-    }
-    dots = _state_dots(estimate, _measured(estimate), None)[:, pair]
-    if np.isfinite(dots).all(axis=1).any():
-        entries["data"] = axis.plot(*dots.T, "o", color=INK, ms=dot_size(len(x)), mew=0)[0]
-    if truth is not None:
-        entries["truth"] = axis.plot(*truth[:, pair].T, ":", color=INK)[0]
-    label(axis, *(estimate.state_names[column] for column in pair))
-    legend(axis, entries)
     return figure

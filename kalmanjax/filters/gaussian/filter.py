@@ -1,10 +1,12 @@
 """What all Gaussian filters share: linearise by a rule, then take the steps of `kalman`."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from ...core import Estimator, Key, Moments, Predicted, Report, Task, Updated
@@ -18,6 +20,9 @@ from .channels import update_for
 from .iteration import iterate
 from .kalman import BackwardKernel, GaussianState, Posterior
 from .rounding import prediction_rounding
+
+# With no more states and outputs than this, an update costs less than the choice to skip it.
+_MOST_WITHOUT_A_BRANCH = 6
 
 
 class GaussianFilter(Estimator):
@@ -86,6 +91,31 @@ class GaussianFilter(Estimator):
         return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
 
     def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
+        if system.n_states + system.n_outputs <= _MOST_WITHOUT_A_BRANCH:
+            return self._measured(system, state, row)
+        # A row without measurements changes nothing. Its outputs cost only where they are read.
+        observation, (mean, cov) = system.observation(row), state[:2]
+        h = self.linearise(observation.linked(), mean, cov)
+
+        def measured() -> tuple[GaussianState, Array, Any, dict]:
+            after, report = self._measured(system, state, row)
+            return after, report.log_likelihood, report.status, report.extras
+
+        def silent() -> tuple[GaussianState, Array, Any, dict]:
+            # A step of zero still puts a curved state back on its space.
+            same = (
+                mean
+                if system.space.is_flat
+                else system.space.plus(mean, jnp.zeros_like(cov.weights))
+            )
+            extras = {"converged": jnp.array(True)} if self.update_iterations > 1 else {}
+            return state._replace(mean=same), jnp.zeros((), mean.dtype), h.status, extras
+
+        is_measured = eqxi.unvmap_any(jnp.any(row.observed))
+        after, log_likelihood, status, extras = lax.cond(is_measured, measured, silent)
+        return after, Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
+
+    def _measured(self, system: System, state: GaussianState, row: Row) -> Updated:
         observation, (mean, cov), extras = system.observation(row), state[:2], {}
         if self.update_iterations == 1:
             h = self.linearise(observation.linked(), mean, cov)

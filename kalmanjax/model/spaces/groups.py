@@ -15,6 +15,8 @@ from ...runtime.tracing import unsearched
 from .series import angle_over_sine, stumpff
 from .space import Angle, Space
 
+EULER = ("roll", "pitch", "yaw")
+
 
 def _operation(signature: str) -> Callable[[Callable], Callable[..., Array]]:
     """A function of single points, made to take lists and any leading axes, and to check sizes."""

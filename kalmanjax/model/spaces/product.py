@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from ... import tolerances as tol
 from ...linalg import Factor, Spread, dense, matmul, safe_sqrt, variances
 from ..leaves import check_level, unknown_name
-from .groups import Group
+from .groups import SO3, Group
 from .space import Line, Space, slope_of
 
 Shape = tuple[int, ...]
@@ -219,11 +219,11 @@ class Product:
             parts[at, at] |= not isinstance(block.space, Line)
         return np.unique(parts, axis=0)
 
-    def quaternions(self) -> list[tuple[str, slice]]:
-        """The name of each block that holds a rotation in space, and where its quaternion is."""
+    def quaternions(self) -> list[tuple[str, slice, slice]]:
+        """Each rotation in space: its block's name, and its place in a point and in a tangent."""
         return [
-            (key, slice(at.start + block.space.quaternion.start, at.stop))
-            for key, (block, at, _) in zip(self.keys or (), self.spans(), strict=False)
+            (key, slice(at.stop - 4, at.stop), slice(along.stop - 3, along.stop))
+            for key, (block, at, along) in zip(self.keys or (), self.spans(), strict=False)
             if isinstance(block.space, Group) and block.space.quaternion is not None
         ]
 
@@ -233,7 +233,7 @@ class Product:
         A rotation's are its x, y and z. Those of a user's space are its first.
         """
         places = [np.arange(at.start, at.stop) for _, at, _ in self.spans()]
-        scalars = [at.start for _, at in self.quaternions()]
+        scalars = [at.start for _, at, _ in self.quaternions()]
         pairs = zip(places, self.spans(), strict=True)
         return np.concatenate(
             [np.setdiff1d(x, scalars)[: s.stop - s.start] for x, (*_, s) in pairs]
@@ -263,15 +263,25 @@ class Product:
 
     def _entry_std(self, z: Array, cov: Spread) -> Array:
         """The standard deviation of each entry of `z`. For a curved block, to first order."""
-
-        def spread(z: Array, cov: Array) -> Array:
-            basis = self.basis(z)
-            terms = basis[:, :, None] * basis[:, None]
-            return jnp.sum(jnp.where(terms == 0, 0, terms * cov[None]), axis=(1, 2))
-
         if self.is_flat:
             return safe_sqrt(variances(cov))
-        return safe_sqrt(jnp.abs(jnp.vectorize(spread, signature="(a),(b,b)->(a)")(z, dense(cov))))
+        return _propagated_std(self.basis, z, dense(cov))
+
+    def angle_stds(self, x: Array, cov: Spread) -> list[Float[Array, "*rows 3"]]:
+        """For each of `quaternions`, the spread of its Euler angles, to first order."""
+
+        def slopes(q: Array) -> Array:
+            return jax.jacfwd(lambda delta: SO3.to_euler(SO3.plus(q, delta)))(jnp.zeros_like(q[1:]))
+
+        return [
+            _propagated_std(slopes, x[..., at], dense(cov)[..., along, along])
+            for _, at, along in self.quaternions()
+        ]
+
+    def entry_cov(self, x: Float[Array, " size"], cov: Float[Array, "dim dim"]) -> Array:
+        """The covariance of the entries of `x` in the user's units, to first order."""
+        z = self.unconstrain(x)
+        return _propagated(slope_of(self.constrain, z)[:, None] * self.basis(z), cov)
 
     def natural_std(self, x: Array, cov: Spread) -> Array:
         """The standard deviation of each entry of `x` in the user's units, to first order."""
@@ -293,6 +303,20 @@ class Product:
                 raise unknown_name(name, places, where)
             picked[places[name]] = True
         return picked
+
+
+def _propagated(jacobian: Float[Array, "m n"], cov: Float[Array, "n n"]) -> Float[Array, "m m"]:
+    """`J P J^T`, in which an infinite variance reaches only what depends on it."""
+    is_infinite = jnp.isinf(jnp.diagonal(cov))
+    finite = matmul(matmul(jacobian, jnp.where(jnp.isinf(cov), 0, cov)), jacobian.T)
+    return finite + jnp.diag(jnp.where(jnp.any((jacobian != 0) & is_infinite[None], 1), jnp.inf, 0))
+
+
+def _propagated_std(jacobian_at: Callable[[Array], Array], x: Array, cov: Array) -> Array:
+    def variance(x: Array, cov: Array) -> Array:
+        return jnp.diagonal(_propagated(jacobian_at(x), cov))
+
+    return safe_sqrt(jnp.abs(jnp.vectorize(variance, signature="(a),(b,b)->(c)")(x, cov)))
 
 
 def gaussian_interval(z: Array, std: Array, level: float, constrain: Callable) -> tuple[Any, Any]:

@@ -31,12 +31,7 @@ def arranged(model: Model, data: Data) -> Data:
     if source is data and before == purpose:
         return result
 
-    fields: dict[str, Any] = {}
-    if (places := _output_places(model, data, labels.outputs, required.outputs)) is not None:
-        fields["y"] = as_float(columns(data.y, places, np.nan), "y")
-        for name in ("censored", "variance"):
-            own = getattr(data, name)
-            fields[name] = None if own is None else columns(own, places, 0)
+    fields = _outputs_at(data, _output_places(model, data, labels.outputs, required.outputs))
     if data._sampled is not None:
         if dynamics.jump is not None:
             warn("merged logs hold each input at the rows of other logs, where the jump acts again")
@@ -53,6 +48,21 @@ def arranged(model: Model, data: Data) -> Data:
     if not is_traced(result):
         object.__setattr__(data, "_arranged", (data, purpose, result))
     return result
+
+
+def in_order(data: Data, outputs: Names) -> Data:
+    """`data` with these outputs, if its own have their names. Its inputs stay as they are."""
+    labels = data._column_names.outputs
+    places = _places(labels, outputs, False, "y") if labels else None
+    return with_fields(data, **_outputs_at(data, places))
+
+
+def _outputs_at(data: Data, places: list[int] | None) -> dict[str, Any]:
+    if places is None:
+        return {}
+    beside = {name: getattr(data, name) for name in ("censored", "variance")}
+    beside = {name: columns(own, places, 0) for name, own in beside.items() if own is not None}
+    return beside | {"y": as_float(columns(data.y, places, np.nan), "y")}
 
 
 def _output_places(

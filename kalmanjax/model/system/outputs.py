@@ -71,7 +71,7 @@ def check_measurements(model: Model, data: Data) -> None:
         names, positive, rotations = space.names, _positive(space), space.quaternions()
     if len(names) != data.y.shape[1]:
         return  # `resolve` explains this.
-    for name, at in rotations if y is not None else ():
+    for name, at, _ in rotations if y is not None else ():
         check_unit(y[:, at], f"y, for the output {name!r},")  # pyright: ignore[reportOptionalSubscript]
     if y is not None and np.any(y[:, positive] <= 0):
         row, column = np.argwhere(y[:, positive] <= 0)[0]

@@ -73,8 +73,7 @@ def _write(
     for k in code.loop(0, size):
         weights[k] = old_weights[k]
 
-    for j in code.loop(0, outputs):
-        at, end = j + (states - outputs), reach(j)
+    def take(j: Any, at: Any, end: Any) -> None:
         row, total, tolerance = joint + at, code.variable(noise[j], dtype), raised[at]
         with code.if_any(tolerance > 0):
             for k in code.loop(0, end):
@@ -108,6 +107,19 @@ def _write(
             with code.if_any(tolerance > 0):
                 own = raised.wide(panel)
                 own[first] = inherited_tolerance(own[first], gain, tolerance)
+
+    for j in code.loop(0, outputs):
+        at, end = j + (states - outputs), reach(j)
+        # A missing output is the constant zero, which tells nothing.
+        extent, variances[j] = code.variable(abs(noise[j]), dtype), 0
+        with code.if_any(extent.now.equals(0)):
+            for k in code.loop(0, end):
+                extent.now += abs(joint[at + k * width])
+            for first in code.loop(0, width, panel):
+                is_own = (code.counting(panel) + first).astype(dtype).equals(at.astype(dtype))
+                gains.wide(panel)[j * width + first] = is_own.astype(dtype)
+        with code.if_any(~extent.now.equals(0)):
+            take(j, at, end)
 
     for k in code.loop(0, size):
         column, is_known = joint + (k * width + states), is_zero(weights[k])
