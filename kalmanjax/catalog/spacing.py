@@ -11,6 +11,7 @@ ROW_SPACING = {
     "lorenz63_shift": 0.01,
     "lorenz63_sparse": 0.25,
     "lorenz96": 0.05,
+    "navigator": 0.01,
     "s_system": 0.1,
     "ultradian": 5.0,
     "van_der_pol": 0.05,
