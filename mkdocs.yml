@@ -8,6 +8,7 @@ theme:
 
 markdown_extensions:
   - admonition
+  - md_in_html
   - pymdownx.superfences
   - pymdownx.snippets:
       check_paths: true
@@ -51,6 +52,8 @@ nav:
       - models.md
       - odes.md
       - doses.md
+      - time.md
+      - navigation.md
       - sbml-and-petab.md
       - conventions.md
       - data-files.md

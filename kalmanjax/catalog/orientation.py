@@ -33,8 +33,12 @@ def _turn(t: Array, x: Blocks, u: Array, p: Params, dt: Array) -> Blocks:
 
 
 def _process_noise(t: Array, x: Blocks, u: Array, p: Params, dt: Array) -> Blocks:
-    turning = p["gyro_noise"] + p["turn_noise"] * jnp.sum(u[:3] ** 2) + u[7]
-    rates = {"attitude": turning, "velocity": p["acc_noise"], "gyro_bias": p["bias_drift"]}
+    rates = {
+        "attitude": p["gyro_noise"] + p["turn_noise"] * jnp.sum(u[:3] ** 2) + u[7],
+        # One sample says nothing of the acceleration over the rest of a longer gap.
+        "velocity": p["acc_noise"] + (10 * GRAVITY) ** 2 * jnp.maximum(dt - 3 * u[6], 0),
+        "gyro_bias": p["bias_drift"],
+    }
     return {name: rate * dt for name, rate in rates.items()}
 
 

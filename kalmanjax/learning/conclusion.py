@@ -11,6 +11,7 @@ from .objective import Objective
 from .optimise.curvature import tangled_groups
 from .optimise.search import MOST_ENTRIES_FOR_HESSIAN, End, Local, Outcome, is_converged
 from .printing import inseparable, listed
+from .rejections import rejections
 from .result import Fit
 from .series import fingerprint
 from .uncertainty.record import Record
@@ -112,9 +113,10 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     covariance = hidden = None
     if local is not None and has_errors:
         covariance, hidden = _spread(pure, x, local, flags, inflation)
-    scale, notes = scores.pop("noise_scale", None), (*notes, *scores.pop("notes", ()))
+    doubts, is_tracking = rejections(pure, series, x)
+    scale, notes = scores.pop("noise_scale", None), (*doubts, *notes, *scores.pop("notes", ()))
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
     found = Estimates(*parts, fingerprint(series), hidden, scores.pop("effects", None))
-    converged = bool(is_converged(outcome, unknowns.is_own()[free]))
+    converged = bool(is_converged(outcome, unknowns.is_own()[free]) and is_tracking)
     verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
     return Fit(found, verdict, Record(pure, tuple(series), found, outcome, rise))

@@ -64,6 +64,9 @@ def track(
     if len(pair) < 2 or (len(pair) > 2 and not isinstance(names, str | None) and len(names) > 1):
         raise ValueError(f"a track needs a block, or two of the states {space.names}")
     figure, axis, entries = _path(estimate, pair[:2], truth, model, ax)
+    if ax is None:
+        wide, high = np.maximum(axis.dataLim.size, np.finfo(float).tiny)
+        figure.set_size_inches(8, 1.5 + 7 * min(max(high, wide / 4), wide) / wide)
     if count and estimate.has_covariance:
         title = f"{100 * level:g}% ellipses" + f", {magnify:g} times as large" * (magnify != 1)
         # The squared radius that holds `level` of a Gaussian in the plane is -2 log(1 - level).

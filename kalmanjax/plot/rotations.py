@@ -10,6 +10,8 @@ from ..model.spaces.groups import EULER, SO3
 from .canvas import DEGREES
 from .layers import Layer
 
+_LEAST_ROOM = 45
+
 
 def shown_names(space: Product) -> list[str]:
     names = list(space.names)
@@ -21,16 +23,22 @@ def shown_names(space: Product) -> list[str]:
 def as_angles(layers: list[Layer], space: Product, level: float) -> list[Layer]:
     """The layers with the columns of `shown_names`. Any columns after the space's own stay."""
     for place, (_, at, _) in reversed(list(enumerate(space.quaternions()))):
-        first = _degrees(layers[0].centre, at)
-        # The seam goes where the angles are least, so that a heading due west stays one line.
-        middle = np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(first)), axis=0)))
-        middle = 180 * np.round(middle / 180) * np.array([1, 0, 1])
+        middle = np.array([_middle(angles) for angles in _degrees(layers[0].centre, at).T])
         layers = [_replaced(layer, at, place, middle, level) for layer in layers]
     names = shown_names(space)
     wrapped = frozenset(i for i, name in enumerate(names) if name.endswith(DEGREES))
     return [
         layer._replace(wrapped=wrapped if space.quaternions() else frozenset()) for layer in layers
     ]
+
+
+def _middle(angles: np.ndarray) -> float:
+    """That of the turn to show, whose seam lies where the angles never go, if there is room."""
+    ordered = np.sort(angles[np.isfinite(angles)])
+    room = np.diff(ordered, append=ordered[:1] + 360)
+    if not len(room) or room.max() < _LEAST_ROOM:
+        return 0.0
+    return (ordered[room.argmax()] + room.max() / 2) % 360 - 180
 
 
 def _degrees(table: Any, at: slice) -> np.ndarray:

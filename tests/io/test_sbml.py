@@ -176,3 +176,9 @@ def test_a_missing_or_huge_file_and_a_missing_package(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(ImportError, match=re.escape('pip install ".[petab]"')):
         kj.read_sbml(path)
+
+
+def test_the_rate_of_a_rule_reads_the_rates_of_its_states():
+    rates = {"a": ("times", "a", ("rate", "volume")), "b": "c", "c": 1.0}
+    network = Network({}, {"volume": ("times", 2.0, "b")}, rates, {}, [])
+    assert {"b", "c"} <= network.reads([rates["a"]])

@@ -24,7 +24,7 @@ from .. import report
 START = dict(gyro_noise=1e-7, turn_noise=1e-7, acc_noise=1e-4, bias_drift=1e-9, speed_noise=1e-2)
 START |= dict(rest_noise=1e-7, mag_noise=1e-3, change_noise=1.0, disturbance_noise=1e2)
 # Moving a noise by a factor of e must gain this many degrees, so that idle ones stay put.
-PENALTY, EVALUATIONS, FOLDS = 0.005, 14, 5
+PENALTY, EVALUATIONS, FOLDS = 0.015, 14, 5
 
 
 class Trial(NamedTuple):

@@ -77,8 +77,8 @@ class Gated(Wrapper):
     """Treat a row, or a part of it, as missing if its innovation fails a chi-squared test.
 
     The result's `rejected` marks those rows, or with `each` those entries of `y`. Each rejection
-    adds to the likelihood the density at the edge of its gate, so that a fit cannot gain by
-    rejecting more. Censored values are not tested.
+    adds to the likelihood the density at the edge of its gate, so that a single outlier costs a
+    fit no more than that. Censored values are not tested.
 
     Args:
         method: Any estimator that predicts the outputs' covariance.

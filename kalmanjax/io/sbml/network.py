@@ -63,7 +63,11 @@ class Network:
             new = set(parts_of(waiting.pop())) - found
             found |= new
             waiting += [table[x] for x in new for table in tables if x in table]
-            waiting += [self.rates[x] for x in new if ("rate", x) in found and x in self.rates]
+            for name in (x[1] for x in new if isinstance(x, tuple) and x[0] == "rate"):
+                # The rate of a rule is made of the rates of all that it reads.
+                inner = [y for table in tables if name in table for y in parts_of(table[name])]
+                waiting += [("rate", y) for y in inner if isinstance(y, str)]
+                waiting += [self.rates[name]] if name in self.rates else []
         return found
 
     @property
