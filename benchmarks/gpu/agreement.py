@@ -8,6 +8,7 @@ import numpy as np
 
 import kalmanjax as kj
 
+from .. import flight
 from ..grid.cells import Cell, outcome_of
 from ..grid.methods import METHODS
 from ..speed import stiff
@@ -69,6 +70,38 @@ def _fitted(scale):
     return objective(z), converged
 
 
+def _navigated(scale):
+    t, _, u, y, start = flight.flight(0, seconds=1)
+    model = flight.model_for(start).replace(R=scale)
+    data = kj.Data(y, t, u, variance=np.ones_like(y))
+    estimate = kj.smooth(model, data, kj.Gated(kj.EKF(), each=True))
+    return estimate.mean, estimate.std, estimate.log_likelihood
+
+
+def _turned(scale):
+    blocks = kj.States(pose=kj.SE2())
+    model = kj.Model(
+        kj.ODE(lambda t, x, u, p: {"pose": jnp.array([1, 0, p["turn"]])}),
+        lambda t, x, u, p: x,
+        Q=0.01,
+        R=0.1,
+        prior=kj.Gaussian({"pose": np.zeros(3)}, 0.1),
+        params={"turn": scale},
+        states=blocks,
+        outputs=blocks,
+    )
+    poses = kj.SE2.exp(np.outer(range(8), [1.1, 0, 1])).at[3].set(np.nan)
+    return kj.log_likelihood(model, kj.Data(poses), kj.UKF())
+
+
+def _streamed_late(scale):
+    dynamics = kj.Discrete(lambda t, x, u, p: p["a"] * jnp.sin(x), period=1.0)
+    model = kj.Model(dynamics, kj.Linear(1.0), 0.1, 0.2, kj.Gaussian(0.5, 1.0), {"a": scale})
+    rows = np.array([[0.3, 0], [0.9, 4], [0.5, 1], [0.2, 9], [0.7, 5]])
+    stream = kj.start(model, history=2)
+    return jax.lax.scan(lambda x, row: kj.step(model, x, row[0], row[1]), stream, rows)[1].mean
+
+
 _MODELS = {
     "EKF gradient": _cell("EKF", "log_likelihood", has_gradient=True),
     "UKF gradient": _cell("UKF", "log_likelihood", has_gradient=True),
@@ -77,6 +110,9 @@ _MODELS = {
     "stiff": _stiff,
     "doses and a switch": jax.value_and_grad(_dosed_and_switched),
     "fits": _fitted,
+    "navigator": _navigated,
+    "pose gradient": jax.value_and_grad(_turned),
+    "periods and late rows": _streamed_late,
 }
 CASES = {name: _of_method(name) for name in METHODS} | _MODELS
 USUAL = (*_FAMILIES, *_MODELS)

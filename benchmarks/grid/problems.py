@@ -4,10 +4,15 @@ It rests at `TRUTH`, which the data shows. The prior is `OFFSET` below, and with
 estimate would stay most of that away.
 """
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 
 import kalmanjax as kj
+
+# One record serves every kind of dynamics, and a discrete model is meant to ignore its odd gap.
+warnings.filterwarnings("ignore", "the times are uneven")
 
 DYNAMICS = ("linear", "map", "linear ODE", "ODE")
 FEATURES = (

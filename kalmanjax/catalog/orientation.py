@@ -73,13 +73,13 @@ def attitude(acc: Any, mag: Any = None) -> Model:
     """
     x, y, z = readings(acc, "acc")
     start = SO3.from_euler([np.arctan2(y, z), np.arctan2(-x, np.hypot(y, z)), 0.0])
-    params = positive(gyro_noise=1e-7, turn_noise=2e-7, acc_noise=1e-4, bias_drift=1.4e-9)
-    params |= positive(speed_noise=4e-3, rest_noise=1e-7)
+    params = positive(gyro_noise=1e-7, turn_noise=1.6e-7, acc_noise=9e-5, bias_drift=1.2e-9)
+    params |= positive(speed_noise=4.8e-3, rest_noise=7.5e-8)
     outputs: dict[str, Any] = {"velocity": 3, "resting_gyr": 3}
     if mag is not None:
         east, north, _ = SO3.rotate(start, readings(mag, "mag"))
         start = SO3.compose(SO3.exp([0.0, 0.0, np.arctan2(east, north)]), start)
-        params |= positive(mag_noise=3e-4, change_noise=1.3, disturbance_noise=1e3)
+        params |= positive(mag_noise=5.4e-4, change_noise=1.9, disturbance_noise=155.0)
         outputs["declination"] = Angle()
     return Model(
         dynamics=Discrete(_turn, gap=True),

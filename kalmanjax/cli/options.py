@@ -84,8 +84,14 @@ class ReadOptions:
         str | None,
         option("For dates: ms, s, min, h, day, week, month, quarter or year.", "UNIT"),
     ] = None
+    stamp_unit: Annotated[
+        str | None, option("That of a time column of plain numbers, such as ns.", "UNIT")
+    ] = None
     column: Annotated[
         Texts, option("The column for a name of the model. Repeatable.", "NAME=COLUMN")
+    ] = None
+    std: Annotated[
+        Texts, option("The column with the accuracy of each reading.", "[NAME=]COLUMN")
     ] = None
     log: Annotated[Texts, option("Take the natural log of these outputs.", "NAMES")] = None
     series: Annotated[str | None, option("The column that separates series.", "COLUMN")] = None

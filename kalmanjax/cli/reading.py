@@ -18,13 +18,15 @@ Series = dict[Any, kj.Data]
 
 _AS_THEY_ARE = (
     "time_unit series censored_side decimal day_first date_format time_zone time_origin empty_rows "
-    "sheet encoding layout"
+    "sheet encoding layout stamp_unit"
 )
 
 
 def read_series(path: Path, model: kj.Model, options: ReadOptions, measured: bool = True) -> Series:
     if options.no_time and options.time:
         raise ValueError("--time and --no-time contradict each other")
+    if options.std and options.log:
+        raise ValueError("--std is in the units of the file, so it cannot go with --log")
     skipped = listed(options.skip_rows)
     if not all(row.isdecimal() for row in skipped):
         raise ValueError(f"--skip-rows needs row numbers, as in 1,2, but got {skipped}")
@@ -34,6 +36,7 @@ def read_series(path: Path, model: kj.Model, options: ReadOptions, measured: boo
         measured=measured,
         time=False if options.no_time else options.time,
         columns=pairs(options.column, "--column"),
+        std=_for_all_or_by_name(options.std, "--std", str),
         params=listed(options.known),
         fill_inputs=_for_all_or_by_name(options.fill_inputs, "--fill-inputs", literal),
         censored=_for_all_or_by_name(options.censored_column, "--censored-column", str)
@@ -79,7 +82,12 @@ def planned(
 ) -> tuple[np.ndarray, Any, dict[str, Any], kj.Doses | None]:
     """The times, inputs, known parameters and doses of a simulation."""
     if not _is_from_file(plan, model):
-        return (plan.dt or spacing) * np.arange(plan.rows or 100), None, {}, None
+        return (
+            (plan.dt or model.dynamics.period or spacing) * np.arange(plan.rows or 100),
+            None,
+            {},
+            None,
+        )
     if read.series is not None:
         raise ValueError("a simulation has one series: leave out --series")
     assert plan.inputs is not None
@@ -94,9 +102,9 @@ def futures(
 ) -> dict[Any, tuple[Any, Any, Any]]:
     """The times, inputs and new doses that follow each series."""
     if not _is_from_file(plan, model):
-        ahead = np.arange(1, (plan.rows or 10) + 1)
+        ahead, dt = np.arange(1, (plan.rows or 10) + 1), plan.dt or model.dynamics.period
         return {
-            label: (data.t[-1] + (plan.dt or _usual_gap(data)) * ahead, None, None)
+            label: (data.t[-1] + (dt or _usual_gap(data)) * ahead, None, None)
             for label, data in series.items()
         }
     # Both files must count time from the same date.

@@ -193,3 +193,9 @@ def test_a_terminal_gets_a_short_table_of_plain_text(capsys, monkeypatch):
 def test_demo(run):
     assert "converged\nlog-likelihood 7.859" in run("demo").stdout
     assert is_picture("kalmanjax-demo.png")
+
+
+def test_stamps_and_a_reported_accuracy_are_read(run):
+    Path("log.csv").write_text("time,y,sd\n1700000000000000000,1,1\n1700000001000000000,2,3\n")
+    table = run("filter models.py:walk log.csv --stamp-unit ns --time-unit s --std sd").table
+    assert_allclose(table["'=x_std"] ** 2, [2 / 3, 10 / 7])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import kalmanjax as kj
 from kalmanjax.io.sbml import files
+from kalmanjax.io.sbml.network import Network
 from tests.io.published import sbml
 
 T = np.linspace(0, 4, 9)

@@ -95,3 +95,15 @@ def test_an_upgrade_lets_no_other_experiment_in(tmp_path, monkeypatch, sample):
         with pytest.raises(ValueError, match="different experiment"):
             cases.experiment(checkpoint=folder, **change)
     assert sorted(os.listdir(folder)) == sorted(os.listdir(sample / "experiment"))
+
+
+def test_a_stream_with_a_history():
+    """It was saved after the rows at 0, 2 and 3, and takes the one at 1 late."""
+    walk = kj.Model(
+        kj.Discrete(kj.Linear(1.0), gap=True), kj.Linear(1.0), 1.0, 1.0, kj.Gaussian(0.0, 1.0)
+    )
+    stream = kj.resume(VERSION_2 / "streams" / "history.npz", walk)
+    last = kj.step(walk, stream, 1.0, 1.0, variance=0.5)[1]
+    ordered = kj.filter(walk, kj.Data([0.0, 1, 2, 3], variance=[0.5] * 4))
+    np.testing.assert_allclose(last.mean, ordered.mean[-1], 1e-12)
+    np.testing.assert_allclose(last.log_likelihood, ordered.log_likelihood, 1e-12)
