@@ -1,5 +1,7 @@
 """Check that the times of a series suit discrete dynamics."""
 
+from typing import Any
+
 import numpy as np
 
 from ... import tolerances as tol
@@ -16,6 +18,8 @@ def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
     dynamics, parts = model.dynamics, [data] if future is None else [data, future]
     if is_timed(dynamics) and dynamics.period is None:
         return
+    if dynamics.period is None and future is None and _is_plainly_even(data.gaps):
+        return
     if data.t.ndim != 1 or is_traced([(x.t, x.gaps, x.length) for x in parts]):
         return
     real = slice(None if data.length is None else int(data.length))
@@ -25,6 +29,13 @@ def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
         check_grid(dynamics.period, t, gaps, time_rounding(largest, dynamics.period))
     elif len(t) > 2 and (longest := gaps[1:].max()) > 0:
         check_even(gaps[1:].min(), longest, 2 * time_rounding(largest, longest))
+
+
+def _is_plainly_even(gaps: Any) -> bool:
+    """A short series is filtered in less time than the full check takes."""
+    if type(gaps) is not np.ndarray or gaps.ndim != 1 or len(gaps) < 2:
+        return False
+    return gaps[1:].min() >= (1 - tol.EVEN_GAPS) * gaps.max()
 
 
 def check_even(shortest: float, longest: float, rounding: float = 0.0) -> None:
