@@ -93,7 +93,7 @@ def test_attitude_beats_vqf_on_the_broad_trials(measurements, verb, double, vqf)
 
 
 def test_the_navigator_is_consistent_through_an_outage():
-    assert flight.PRIOR == pytest.approx(jax.tree.map(float, kj.catalog.navigator().prior.cov))
+    assert pytest.approx(jax.tree.map(float, kj.catalog.navigator().prior.cov)) == flight.PRIOR
     means = flight.nees([kj.EKF(), kj.UKF()], 60, seconds=60).mean(axis=1)
     lower, upper = flight.bounds(60)
     assert np.all((lower < means.mean(axis=1)) & (means.mean(axis=1) < upper))

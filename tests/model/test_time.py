@@ -250,3 +250,11 @@ def test_what_cannot_take_a_reported_variance_says_so():
         kj.filter(model.replace(family=kj.Poisson()), data)
     with pytest.raises(TypeError, match="NonAdditive observation"):
         kj.filter(model.replace(observation=kj.NonAdditive(lambda t, x, u, p, w: x * w)), data)
+
+
+@pytest.mark.parametrize("still", [kj.Linear(1.0), kj.Discrete(lambda t, x, u, p: x)])
+def test_a_regression_needs_no_even_times(still):
+    with warnings.catch_warnings(action="error"):
+        kj.filter(walk(still).replace(Q=0.0), kj.Data(Y, TIMES))
+    with pytest.warns(UserWarning, match="uneven"):
+        kj.filter(walk(kj.Linear(0.9)).replace(Q=0.0), kj.Data(Y, TIMES))

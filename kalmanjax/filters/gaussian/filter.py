@@ -13,7 +13,6 @@ from ...core import Estimator, Key, Moments, Predicted, Report, Task, Updated
 from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
 from ...model import Linearisation, NoisyMap, Row, Status, Step, System
 from ...model.leaves import with_fields
-from ...model.maps.periods import Periods
 from ...model.status import fails, first_failure
 from . import kalman
 from .channels import update_for
@@ -31,6 +30,7 @@ class GaussianFilter(Estimator):
     takes_curved_spaces = True
     # Whether the factors' columns get no derivative, as in `triangularise`.
     holds_columns: ClassVar[bool] = False
+    skips_silence: ClassVar[bool] = True
 
     @property
     def update_iterations(self) -> int:
@@ -48,10 +48,8 @@ class GaussianFilter(Estimator):
         """Apply the rule to any map and any covariance."""
         if g.is_linear:
             return g.tangent(mean, cov)
-        if isinstance(g, Periods):
-            return (
-                g.tangent(mean, cov) if self._is_tangent else g.by_rule(self.linearise, mean, cov)
-            )
+        if not self._is_tangent and (whole := g.step_by_step(self.linearise, mean, cov)):
+            return whole
         stacked = g.with_noise_as_state(mean)
         if stacked is not None:
             g, source = stacked
@@ -91,14 +89,29 @@ class GaussianFilter(Estimator):
         return predicted, first_failure(f.status, kalman.definiteness(predicted.cov))
 
     def update(self, system: System, state: GaussianState, row: Row, key: Key) -> Updated:
-        if system.n_states + system.n_outputs <= _MOST_WITHOUT_A_BRANCH:
-            return self._measured(system, state, row)
-        # A row without measurements changes nothing. Its outputs cost only where they are read.
+        if self.skips_silence and system.n_states + system.n_outputs > _MOST_WITHOUT_A_BRANCH:
+            return self._update_unless_silent(system, state, row)
+        observation, (mean, cov), extras = system.observation(row), state[:2], {}
+        if self.update_iterations == 1:
+            h = self.linearise(observation.linked(), mean, cov)
+            update, measurement = update_for(observation, h, mean, cov, self.holds_columns)
+            posterior, log_likelihood, status = update(Posterior.before_data(cov), measurement)
+        else:
+            h, (posterior, log_likelihood, status), extras["converged"] = iterate(
+                self.linearise, observation, mean, cov, self.update_iterations
+            )
+        status = first_failure(h.status, status, kalman.definiteness(posterior.cov))
+        report = Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
+        return state.given(posterior, system.space), report
+
+    def _update_unless_silent(self, system: System, state: GaussianState, row: Row) -> Updated:
+        """A row without measurements changes nothing. Its outputs cost only where they are read."""
         observation, (mean, cov) = system.observation(row), state[:2]
         h = self.linearise(observation.linked(), mean, cov)
+        plain = with_fields(self, skips_silence=False)
 
         def measured() -> tuple[GaussianState, Array, Any, dict]:
-            after, report = self._measured(system, state, row)
+            after, report = GaussianFilter.update(plain, system, state, row, None)
             return after, report.log_likelihood, report.status, report.extras
 
         def silent() -> tuple[GaussianState, Array, Any, dict]:
@@ -114,20 +127,6 @@ class GaussianFilter(Estimator):
         is_measured = eqxi.unvmap_any(jnp.any(row.observed))
         after, log_likelihood, status, extras = lax.cond(is_measured, measured, silent)
         return after, Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
-
-    def _measured(self, system: System, state: GaussianState, row: Row) -> Updated:
-        observation, (mean, cov), extras = system.observation(row), state[:2], {}
-        if self.update_iterations == 1:
-            h = self.linearise(observation.linked(), mean, cov)
-            update, measurement = update_for(observation, h, mean, cov, self.holds_columns)
-            posterior, log_likelihood, status = update(Posterior.before_data(cov), measurement)
-        else:
-            h, (posterior, log_likelihood, status), extras["converged"] = iterate(
-                self.linearise, observation, mean, cov, self.update_iterations
-            )
-        status = first_failure(h.status, status, kalman.definiteness(posterior.cov))
-        report = Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
-        return state.given(posterior, system.space), report
 
     def outputs(self, system: System, state: GaussianState, row: Row) -> Moments:
         """The outputs at `row` that `state` implies, with their noise."""

@@ -93,7 +93,7 @@ def gaussian_transitions(
 ) -> tuple[GaussianState, Code]:
     """The law of each particle after the step, stacked. The noise must be additive.
 
-    It is exact, but for a nonlinear ODE with a noise intensity, or several periods. There the noise
+    It is exact, but for a nonlinear ODE with a noise intensity, or several steps. There the noise
     is gathered along the particle's own path, as the EKF gathers it along the mean's.
     """
     transition = system.transition(step)

@@ -110,6 +110,10 @@ class NoisyMap(abc.ABC):
         """`tangent` along the axes, so that its Jacobian is the plain one."""
         return self.tangent(x, Diagonal(jnp.full(self.domain.dim, scale, x.dtype)).factor())
 
+    def step_by_step(self, rule: Callable, mean: Array, cov: Factor) -> Linearisation | None:
+        """For a map of several steps: the result of `rule(step, mean, cov)` on each in turn."""
+        return None
+
     def with_noise_as_state(self, mean: Float[Array, " n"]) -> "tuple[NoisyMap, Covariance] | None":
         """For non-additive noise `w`: the noise-free map of `(x, w)`, and the covariance of `w`."""
         return None

@@ -80,9 +80,7 @@ class Periods(NoisyMap):
     def tangent(self, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         return self._composed(lambda g, x, _: g.jacobian_at(x), mean, cov)
 
-    def by_rule(self, rule: Rule, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
-        """What a filter gets that linearises each step by `rule`, about the belief before it."""
-
+    def step_by_step(self, rule: Rule, mean: Float[Array, " n"], cov: Factor) -> Linearisation:
         def slopes(g: NoisyMap, x: Array, belief: Factor) -> Linearisation:
             belief = triangularise(belief)
             linear, axes = rule(g, x, belief), jnp.eye(belief.size, dtype=x.dtype)

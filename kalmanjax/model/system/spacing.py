@@ -1,15 +1,19 @@
 """Check that the times of a series suit discrete dynamics."""
 
+import contextlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from ... import tolerances as tol
-from ...runtime import is_traced
+from ...runtime import concrete, is_traced
 from ...runtime.tracing import warn
 from ..data import Data
 from ..definition.model import Model
+from ..definition.signature import of_vector, state_space, trace
 from ..dynamics.kinds import is_timed
+from ..functions import Linear
 from ..maps.periods import MOST_PERIODS, is_on_grid, time_rounding
 
 
@@ -27,7 +31,7 @@ def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
     largest = np.abs(t).max() * np.array_equal(t, t.astype(np.float32))
     if dynamics.period is not None:
         check_grid(dynamics.period, t, gaps, time_rounding(largest, dynamics.period))
-    elif len(t) > 2 and (longest := gaps[1:].max()) > 0:
+    elif len(t) > 2 and (longest := gaps[1:].max()) > 0 and not _stands_still(model, data):
         check_even(gaps[1:].min(), longest, 2 * time_rounding(largest, longest))
 
 
@@ -36,6 +40,23 @@ def _is_plainly_even(gaps: Any) -> bool:
     if type(gaps) is not np.ndarray or gaps.ndim != 1 or len(gaps) < 2:
         return False
     return gaps[1:].min() >= (1 - tol.EVEN_GAPS) * gaps.max()
+
+
+def _stands_still(model: Model, data: Data) -> bool:
+    """Whether a step changes nothing, as in a regression, so that their number cannot matter."""
+    f, Q = model.dynamics.f, model.Q
+    if model.coloured or callable(Q) or is_traced(Q) or any(map(np.any, jax.tree.leaves(Q))):
+        return False
+    if isinstance(f, Linear):
+        A = None if callable(f.A) or f.B is not None else concrete(f.A)
+        return A is not None and np.array_equal(np.atleast_2d(A), np.eye(len(np.atleast_2d(A))))
+    space, params = state_space(model, model.params | data.params), model.params | data.params
+    # Taken as an observation, a function may return its blocks as they are.
+    with contextlib.suppress(TypeError, ValueError):  # `resolve` explains these.
+        return trace(of_vector(f, "observation", space), "f", space.size, data.u.shape[1], params)[
+            1
+        ]
+    return False
 
 
 def check_even(shortest: float, longest: float, rounding: float = 0.0) -> None:
