@@ -5,22 +5,13 @@ A zero counts only while it is a plain number. One that is traced may be differe
 
 from typing import Any
 
-import jax
-import numpy as np
-
 from ..core import Estimator
 from ..filters.deterministic import KnownPath
 from ..filters.gaussian.filter import GaussianFilter
 from ..model import ODE, Data, Linear, Model
 from ..model.definition.signature import prior_at
+from ..model.distributions.gaussian import is_zero
 from ..model.leaves import in_current_precision, with_fields
-from ..runtime import is_traced
-
-
-def is_zero(cov: Any) -> bool:
-    if callable(cov) or is_traced(cov):
-        return False
-    return not any(np.any(np.asarray(part)) for part in jax.tree.leaves(cov))
 
 
 def is_noiseless(model: Model, method: Any) -> bool:

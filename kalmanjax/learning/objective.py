@@ -16,9 +16,10 @@ from ..core.loop import subkey
 from ..core.trees import stacked
 from ..inference import verbs
 from ..inference.remembering import remembered
-from ..inference.shortcuts import is_noiseless, is_zero, perhaps_known, without_noise
+from ..inference.shortcuts import is_noiseless, perhaps_known, without_noise
 from ..model import Data, Discrete, EstimationError, Model
 from ..model.definition.signature import output_space
+from ..model.distributions.gaussian import is_zero
 from ..model.leaves import Static, as_float, in_current_precision, with_fields
 from ..model.spaces.space import Bounds, slope_of
 from ..model.spaces.states import States

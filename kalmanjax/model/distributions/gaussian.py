@@ -124,6 +124,13 @@ def _with_infinities(cov: Array, size: int, name: str) -> Covariance:
     return with_fields(finite, diffuse=jnp.sum(jnp.abs(finite.columns) * diffuse[:, None], axis=0))
 
 
+def is_zero(cov: Any) -> bool:
+    """Whether a covariance is known to be zero. One that is traced may be differentiated."""
+    if callable(cov) or is_traced(cov):
+        return False
+    return not any(np.any(np.asarray(part)) for part in jax.tree.leaves(cov))
+
+
 def has_infinity(*values: Any) -> bool:
     """Whether any number in `values` that is not traced is infinite."""
     return any(not is_traced(x) and np.any(np.isposinf(x)) for x in jax.tree.leaves(values))

@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import jax
 import numpy as np
 
 from ... import tolerances as tol
@@ -12,6 +11,7 @@ from ...runtime.tracing import warn
 from ..data import Data
 from ..definition.model import Model
 from ..definition.signature import of_vector, state_space, trace
+from ..distributions.gaussian import is_zero
 from ..dynamics.kinds import is_timed
 from ..functions import Linear
 from ..maps.periods import MOST_PERIODS, is_on_grid, time_rounding
@@ -44,8 +44,8 @@ def _is_plainly_even(gaps: Any) -> bool:
 
 def _stands_still(model: Model, data: Data) -> bool:
     """Whether a step changes nothing, as in a regression, so that their number cannot matter."""
-    f, Q = model.dynamics.f, model.Q
-    if model.coloured or callable(Q) or is_traced(Q) or any(map(np.any, jax.tree.leaves(Q))):
+    f = model.dynamics.f
+    if model.coloured or not is_zero(model.Q):
         return False
     if isinstance(f, Linear):
         A = None if callable(f.A) or f.B is not None else concrete(f.A)
