@@ -20,8 +20,9 @@ def is_at_rest(gyr: np.ndarray, acc: np.ndarray, interval: float) -> np.ndarray:
     import pandas as pd
 
     recent = pd.DataFrame(np.hstack([gyr, acc])).rolling(round(_REST_TIME / interval))
-    spans = np.asarray(recent.max() - recent.min()) / np.repeat([_REST_GYR, _REST_ACC], 3)
-    return np.all(spans < 1, axis=1) & np.all(np.abs(gyr) < _REST_GYR, axis=1)
+    limits = np.repeat([_REST_GYR, _REST_ACC], 3)
+    spans = np.asarray(recent.max()) - np.asarray(recent.min())
+    return np.all(spans < limits, axis=1) & np.all(np.abs(gyr) < _REST_GYR, axis=1)
 
 
 def magnetic_field(
@@ -33,7 +34,7 @@ def magnetic_field(
     """
     import pandas as pd
 
-    is_read = ~np.isnan(mag).any(axis=1)
+    is_read = ~np.isnan(mag.sum(axis=1))
     field = np.asarray(pd.DataFrame(np.where(is_read[:, None], mag, np.nan)).ffill().bfill())
     strength = pd.Series(np.linalg.norm(field, axis=1)).ewm(halflife=_SMOOTHING / interval).mean()
     # The product needs no attitude, and accelerations other than gravity average out.

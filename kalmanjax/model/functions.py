@@ -15,7 +15,8 @@ from ..runtime import is_traced
 from .leaves import as_count, as_float, hold, released
 
 Params = dict[str, Any]
-Function = Callable[[Float[Array, ""], Float[Array, " n"], Float[Array, " k"], Params], Any]
+# Its `x` is a vector, or a dict of blocks.
+Function = Callable[[Float[Array, ""], Any, Float[Array, " k"], Params], Any]
 # A step's length travels among the parameters, and so through all that wraps a user's function.
 GAP = "the time to the next row"
 
