@@ -175,8 +175,8 @@ def joined(data: Data, future: Data) -> Data:
     """The series with the rows of `future` after its own."""
     xp, names = jnp if is_traced((data, future)) else np, ("y", "t", "gaps", "u")
     both = {name: xp.concatenate([getattr(data, name), getattr(future, name)]) for name in names}
-    others = data._tables(lambda table: xp.pad(table, [(0, len(future)), (0, 0)]))
-    return with_fields(data, _index=None, **others | both)
+    fields = data._tables(lambda table: xp.pad(table, [(0, len(future)), (0, 0)]), **both)
+    return with_fields(data, _index=None, **fields)
 
 
 def _finished(estimate: Estimate, data: Data, throw: bool) -> Estimate:

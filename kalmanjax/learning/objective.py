@@ -15,6 +15,7 @@ from ..core import Estimator
 from ..core.loop import subkey
 from ..core.trees import stacked
 from ..inference import verbs
+from ..inference.estimate import Estimate
 from ..inference.remembering import remembered
 from ..inference.shortcuts import is_noiseless, perhaps_known, without_noise
 from ..model import Data, Discrete, EstimationError, Model
@@ -353,17 +354,24 @@ class Objective:
         log_prior = float(self.prior_terms(x)[0])
         return {"log_likelihood": -loss - log_prior, "log_prior": log_prior}
 
+    def filtered(
+        self, x: Vector, series: Sequence[Data], i: int, method: Any = None, throw: bool = True
+    ) -> Estimate:
+        """Series `i` at `x`, by its own filter or by `method`, padded and keyed as in the fit."""
+        (model, own), is_one = self.at(self.unknowns.entries(x), i), len(series) == 1
+        data = series[i] if is_one else series[i].padded(max(map(len, series)))
+        key = self.key if is_one else subkey(self.key, i)
+        return verbs.filter(model, data, method or own, key=key, throw=throw)
+
     def explain_failure(self, x: Vector, series: Sequence[Data], method: Any = None) -> None:
         """Raise the error of the filter, or of `method`, at `x`, if there is one."""
         if method is None and not np.isfinite(self.scores(x, 0, 0)["log_prior"]):
             raise ValueError("the fit cannot start where a parameter's prior has density zero")
-        for i, data in enumerate(series):
-            (model, own), is_one = self.at(self.unknowns.entries(x), i), len(series) == 1
-            data = data if is_one else data.padded(max(map(len, series)))
+        for i in range(len(series)):
             try:
-                key = self.key if is_one else subkey(self.key, i)
-                verbs.filter(model, data, method or own, key=key)
+                self.filtered(x, series, i, method)
             except EstimationError as error:
+                is_one = len(series) == 1
                 where = "" if is_one or self.labels is None else f" on series {self.labels[i]!r}"
                 error.add_note(f"This happens{where} at the fit's starting values.")
                 raise

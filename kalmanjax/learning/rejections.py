@@ -7,10 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.loop import subkey
 from ..core.wrapper import nested
 from ..filters.guards.gating import Gated
-from ..inference import verbs
 from ..model import Data
 from .objective import Objective
 from .unknowns import Vector
@@ -30,11 +28,7 @@ def rejections(pure: Objective, series: Sequence[Data], x: Vector) -> tuple[list
         return [], True
     tested = failed = longest = 0
     for i, data in enumerate(series):
-        model, own = pure.at(pure.unknowns.entries(x), i)
-        key = pure.key if len(series) == 1 else subkey(pure.key, i)
-        estimate = verbs.filter(
-            model, data.padded(max(map(len, series))), own, key=key, throw=False
-        )
+        estimate = pure.filtered(x, series, i, throw=False)
         if "rejected" not in estimate.extras:
             return [], True
         seen = ~np.isnan(np.asarray(data.y))

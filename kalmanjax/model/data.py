@@ -147,9 +147,10 @@ class Data(eqx.Module):
     def _column_names(self) -> Labels:
         return self.__dict__.get("_labels", self._names)
 
-    def _tables(self, change: Callable[[Any], Any]) -> dict[str, Any]:
-        """`change` of each table, by the name of its field. One that is absent stays so."""
-        return {name: None if (x := getattr(self, name)) is None else change(x) for name in _TABLES}
+    def _tables(self, change: Callable[[Any], Any], **given: Any) -> dict[str, Any]:
+        """By field: those `given`, and `change` of each other table. An absent one stays so."""
+        others = {name: getattr(self, name) for name in _TABLES if name not in given}
+        return given | {name: None if x is None else change(x) for name, x in others.items()}
 
     @property
     def index(self) -> Any:
@@ -227,12 +228,10 @@ class Data(eqx.Module):
             widths = [(0, extra)] + [(0, 0)] * (array.ndim - 1)
             return (jnp if is_traced(array) else np).pad(array, widths, **how)
 
-        tables = self._tables(pad)
-        tables["y"] = pad(self.y, constant_values=np.nan)
-        tables["u"] = pad(self.u, mode="edge") if self.u.size else np.zeros((rows, 0), self.u.dtype)
+        u = pad(self.u, mode="edge") if self.u.size else np.zeros((rows, 0), self.u.dtype)
         return with_fields(
             self,
-            **tables,
+            **self._tables(pad, y=pad(self.y, constant_values=np.nan), u=u),
             t=pad(self.t, mode="edge"),
             gaps=pad(self.gaps),
             length=np.int32(len(self)) if self.length is None else self.length,

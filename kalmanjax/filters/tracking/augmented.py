@@ -11,7 +11,7 @@ from ...core import Moments
 from ...linalg import Diagonal
 from ...linalg.factor import marginal
 from ...model import System
-from ...model.functions import Params
+from ...model.functions import Params, gap_in
 from ...model.spaces.states import unpacked
 from ...model.system.extend import Extension, extend
 from .parameter_vector import ParameterVector
@@ -43,9 +43,11 @@ def augment(
 ) -> Augmented:
     """Append parameters that start with covariance `first` and gain `drift`; by default, none."""
     first, drift = (Diagonal(jnp.zeros(vector.size)) if x is None else x for x in (first, drift))
-    added = Extension(
-        vector.space, lambda p: (vector.start, first), lambda p: drift, params=vector.values
-    )
+
+    def gained(p: Params) -> Any:
+        return drift.scaled(gap_in(p)) if system.dynamics.gap else drift
+
+    added = Extension(vector.space, lambda p: (vector.start, first), gained, params=vector.values)
     return Augmented(**system_fields(extend(system, added)), base=system, vector=vector)
 
 

@@ -13,8 +13,9 @@ from ...model.dynamics.kinds import is_timed
 from ...model.leaves import as_numbers
 from ...model.maps.periods import MOST_PERIODS, time_rounding
 from ...model.records.tables import checked_variance
-from ...model.system.spacing import check_even, check_grid
+from ...model.system.spacing import UNEVEN, check_grid, is_uneven
 from ...runtime import is_traced
+from ...runtime.tracing import warn
 
 # A time is held as the sum of this many floats, which in float32 have more bits than a float64.
 CLOCK_PARTS = 3
@@ -184,8 +185,8 @@ def check_gap(dynamics: Any, last: float, t: float, before: float | None) -> Non
             times = np.array([last, t], float)
             rounding = tol.TIME_RESOLUTION + 2 * time_rounding(times[1], period)
             check_grid(period, times, np.array([0, steps * period]), rounding)
-    elif before is not None and before != t - last and not is_timed(dynamics):
-        check_even(*sorted((before, t - last)))
+    elif before is not None and not is_timed(dynamics) and is_uneven(*sorted((before, t - last))):
+        warn(UNEVEN)
 
 
 def clock(t: Any, floats: np.dtype) -> Float[Array, " parts"] | np.ndarray:

@@ -25,7 +25,7 @@ _MOST_UNNAMED_INPUTS = 16
 Described = Any
 
 
-class _Lenient(dict):
+class Lenient(dict):
     """Parameters with a stand-in for those that only a series' own `params` will bring."""
 
     def __missing__(self, name: str) -> jax.Array:
@@ -146,7 +146,7 @@ def motion_of(model: Described, states: int) -> tuple[Function, Any]:
 
 def state_space(model: Described, params: Params | None = None) -> Product:
     """The space of the model's own states. Without `params`, those that it lacks are made up."""
-    mean = prior_at(model.prior, _Lenient(model.params) if params is None else params).mean
+    mean = prior_at(model.prior, Lenient(model.params) if params is None else params).mean
     if isinstance(model.states, States):
         return product_of(model.states, mean, "the prior's mean")
     if isinstance(mean, dict):
@@ -172,7 +172,7 @@ def output_space(model: Described, inputs: int, params: Params | None = None) ->
     """The space of the outputs, likewise."""
     states = state_space(model, params)
     observation = of_vector(sized(model.observation, model.R, 1), "observation", states)
-    params = _Lenient(model.params) if params is None else params
+    params = Lenient(model.params) if params is None else params
     result, is_state = trace(observation, "observation", states.size, inputs, params)
     if isinstance(model.outputs, States):
         if is_state and states.keys is not None:
@@ -197,7 +197,7 @@ def count_inputs(model: Described) -> int:
     """The number of named inputs, or else the fewest with which every function can be traced."""
     if model.inputs is not None:
         return len(model.inputs)
-    space, params = state_space(model), _Lenient(model.params)
+    space, params = state_space(model), Lenient(model.params)
     f, Q = motion_of(model, space.dim)
     functions = [f, sized(model.observation, model.R, 1)]
     functions += [f for f in (model.dynamics.jump, Q, model.R) if callable(f)]

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..functions import Params
+from ..dynamics.kinds import ODE, Discrete
+from ..functions import Params, gap_in
 from .parameters import held_setting, setting_at
 
 
@@ -56,16 +57,22 @@ class Coloured(eqx.Module):
         """The name of the state that carries it."""
         return f"{self.output}_error" if self.state is None else f"{self.state}_disturbance"
 
-    def numbers(self, p: Params, continuous: bool, step: float) -> Float[Array, " 3"]:
-        """Its variance, and its own coefficient and white noise over a `step` of time."""
+    def numbers(self, p: Params, dynamics: Discrete | ODE) -> Float[Array, " 3"]:
+        """Its variance, and its own coefficient and white noise in these dynamics."""
         variance = setting_at(self.variance, p, "Coloured's variance", ends="[)")
-        if self.time is None:
-            lower = 0 if continuous else -1
-            kept = setting_at(self.correlation, p, "Coloured's correlation", lower, 1)
-            own, share = (jnp.log(kept), -2 * jnp.log(kept)) if continuous else (kept, 1 - kept**2)
+        if isinstance(dynamics, ODE):
+            rate = self._rate(p)
+            own, share = -rate, 2 * rate
+        elif self.time is None and not dynamics.gap:
+            own = setting_at(self.correlation, p, "Coloured's correlation", -1, 1)
+            share = 1 - own**2
         else:
-            rate = step / setting_at(self.time, p, "Coloured's time")
-            own, share = (
-                (-rate, 2 * rate) if continuous else (jnp.exp(-rate), -jnp.expm1(-2 * rate))
-            )
+            fading = self._rate(p) * (gap_in(p) if dynamics.gap else dynamics.period or 1.0)
+            own, share = jnp.exp(-fading), -jnp.expm1(-2 * fading)
         return jnp.stack([jnp.where(jnp.isnan(own), jnp.nan, variance), own, variance * share])
+
+    def _rate(self, p: Params) -> Float[Array, ""]:
+        """How fast its correlation fades, per unit time."""
+        if self.time is None:
+            return -jnp.log(setting_at(self.correlation, p, "Coloured's correlation", 0, 1))
+        return 1 / setting_at(self.time, p, "Coloured's time")

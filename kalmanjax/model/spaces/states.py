@@ -147,10 +147,8 @@ def check_point(space: Product, mean: Any) -> None:
                 f"{', '.join(space.names[at])} is kj.Positive() or in log_states, so the prior's "
                 f"mean must be positive there, in natural units, but got {x}"
             )
-        if isinstance(block.space, Group) and block.space.quaternion is not None:
-            check_unit(
-                x[None, block.space.quaternion], f"the prior's mean of {space.names[at][0][:-3]!r}"
-            )
+        if space.keys and isinstance(block.space, Group) and block.space.quaternion is not None:
+            check_unit(x[None, block.space.quaternion], f"the prior's mean of {space.keys[i]!r}")
         with jax.ensure_compile_time_eval():
             if not (isinstance(block.space, Line | Group) or _is_sound(Static(block), x)):
                 raise ValueError(
@@ -162,9 +160,8 @@ def check_point(space: Product, mean: Any) -> None:
 
 def check_unit(quaternions: np.ndarray, what: str) -> None:
     """Refuse rows that are too far from unit length to be rounded quaternions. NaN passes."""
-    for row in np.flatnonzero(np.abs(np.linalg.norm(quaternions, axis=1) - 1) > tol.UNIT_LENGTH)[
-        :1
-    ]:
+    is_off = np.abs(np.linalg.norm(quaternions, axis=1) - 1) > tol.UNIT_LENGTH
+    for row in np.flatnonzero(is_off)[:1]:
         where = f" at row {row}" * (len(quaternions) > 1)
         raise ValueError(
             f"{what} must hold a quaternion (w, x, y, z) of length 1, but has "

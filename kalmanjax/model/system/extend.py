@@ -42,7 +42,7 @@ def extend(system: System, added: Extension) -> System:
     is_ode = isinstance(dynamics, ODE)
 
     def elapsed(p: Params) -> Any:
-        """Where a step has a length of its own, its noise and its added terms are rates."""
+        """Where a step has a length of its own, the terms that are added to it are rates."""
         return gap_in(p) if dynamics.gap else 1.0
 
     def reading(g: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,9 +82,7 @@ def extend(system: System, added: Extension) -> System:
         system,
         **system.observed_through(reading) | {"observation_function": h},
         dynamics=dynamics,
-        Q=lambda t, z, u, p: block_diagonal(
-            reading(system.Q)(t, z, u, p), added.noise(p).scaled(elapsed(p))
-        ),
+        Q=lambda t, z, u, p: block_diagonal(reading(system.Q)(t, z, u, p), added.noise(p)),
         prior_function=functools.partial(_prior, system, added),
         space=system.space + added.space,
         dosing=system.dosing and system.dosing.through(reading),

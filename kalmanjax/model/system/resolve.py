@@ -236,19 +236,7 @@ def _coloured(model: Model, system: System) -> Extension:
             )
 
     def numbers(p: Params) -> Float[Array, "3 k"]:
-        dynamics = system.dynamics
-        is_continuous = isinstance(dynamics, ODE) or dynamics.gap
-        each = [x.numbers(p, is_continuous, dynamics.period or 1.0) for x in noises]
-        variance, own, noise = jnp.stack(each, axis=1)
-        if dynamics.gap:
-            # Over dt the process keeps exp(own dt), and gains variance * (1 - exp(2 own dt)).
-            fading = 2 * own * gap_in(p)
-            still = fading == 0
-            own, noise = (
-                jnp.exp(fading / 2),
-                noise * jnp.where(still, 1, jnp.expm1(fading) / (fading + still)),
-            )
-        return jnp.stack([variance, own, noise])
+        return jnp.stack([x.numbers(p, system.dynamics) for x in noises], axis=1)
 
     def reaching(space: Product, role: str) -> Float[Array, "n k"]:
         return jnp.array(

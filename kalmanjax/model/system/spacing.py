@@ -1,6 +1,7 @@
 """Check that the times of a series suit discrete dynamics."""
 
 import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,19 @@ from ...runtime import concrete, is_traced
 from ...runtime.tracing import warn
 from ..data import Data
 from ..definition.model import Model
-from ..definition.signature import of_vector, state_space, trace
+from ..definition.signature import Lenient, of_vector, state_space, trace
 from ..distributions.gaussian import is_zero
 from ..dynamics.kinds import is_timed
 from ..functions import Linear
+from ..leaves import Static
 from ..maps.periods import MOST_PERIODS, is_on_grid, time_rounding
+from ..spaces.product import Product
+
+UNEVEN = (
+    "the times are uneven, but these discrete dynamics take one step per row whatever the gap. "
+    "For a step in each period use kj.Discrete(f, period=), and to give f the gap "
+    "kj.Discrete(f, gap=True). If one step per row is meant, leave out t."
+)
 
 
 def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
@@ -31,15 +40,21 @@ def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
     largest = np.abs(t).max() * np.array_equal(t, t.astype(np.float32))
     if dynamics.period is not None:
         check_grid(dynamics.period, t, gaps, time_rounding(largest, dynamics.period))
-    elif len(t) > 2 and (longest := gaps[1:].max()) > 0 and not _stands_still(model, data):
-        check_even(gaps[1:].min(), longest, 2 * time_rounding(largest, longest))
+    elif len(t) > 2 and (longest := gaps[1:].max()) > 0:
+        rounding = 2 * time_rounding(largest, longest)
+        if is_uneven(gaps[1:].min(), longest, rounding) and not _stands_still(model, data):
+            warn(UNEVEN)
+
+
+def is_uneven(shortest: float, longest: float, rounding: float = 0.0) -> bool:
+    return longest - shortest > (tol.EVEN_GAPS + rounding) * longest
 
 
 def _is_plainly_even(gaps: Any) -> bool:
     """A short series is filtered in less time than the full check takes."""
     if type(gaps) is not np.ndarray or gaps.ndim != 1 or len(gaps) < 2:
         return False
-    return gaps[1:].min() >= (1 - tol.EVEN_GAPS) * gaps.max()
+    return not is_uneven(gaps[1:].min(), gaps.max())
 
 
 def _stands_still(model: Model, data: Data) -> bool:
@@ -50,22 +65,17 @@ def _stands_still(model: Model, data: Data) -> bool:
     if isinstance(f, Linear):
         A = None if callable(f.A) or f.B is not None else concrete(f.A)
         return A is not None and np.array_equal(np.atleast_2d(A), np.eye(len(np.atleast_2d(A))))
-    space, params = state_space(model, model.params | data.params), model.params | data.params
+    return _is_identity(Static(f), state_space(model, model.params | data.params), data.u.shape[1])
+
+
+@functools.lru_cache(maxsize=64)
+def _is_identity(f: Static, space: Product, inputs: int) -> bool:
+    """Traced once, and not for each series of a population."""
     # Taken as an observation, a function may return its blocks as they are.
+    flat = of_vector(f.value, "observation", space)
     with contextlib.suppress(TypeError, ValueError):  # `resolve` explains these.
-        return trace(of_vector(f, "observation", space), "f", space.size, data.u.shape[1], params)[
-            1
-        ]
+        return trace(flat, "f", space.size, inputs, Lenient())[1]
     return False
-
-
-def check_even(shortest: float, longest: float, rounding: float = 0.0) -> None:
-    if longest - shortest > (tol.EVEN_GAPS + rounding) * longest:
-        warn(
-            "the times are uneven, but these discrete dynamics take one step per row whatever the "
-            "gap. For a step in each period use kj.Discrete(f, period=), and to give f the gap "
-            "kj.Discrete(f, gap=True). If one step per row is meant, leave out t."
-        )
 
 
 def check_grid(period: float, t: np.ndarray, gaps: np.ndarray, rounding: float = 0.0) -> None:
