@@ -1,5 +1,7 @@
 from . import catalog as catalog
 from . import plot as plot
+from .analysis.backtests.backtest import backtest as backtest
+from .analysis.backtests.result import Backtest as Backtest
 from .analysis.diagnostics import Diagnostics as Diagnostics
 from .analysis.diagnostics import diagnose as diagnose
 from .analysis.experiments.each import filter_each as filter_each

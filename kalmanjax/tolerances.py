@@ -83,12 +83,19 @@ SCAN_ROUNDING = _of(128)  # And the share of a state by which it may differ in a
 HORIZON = _of(eps=0.4)  # How near a moving horizon's path comes to its optimum
 NOISE_SOLVED = 1e-3  # The misfit at which non-additive noise explains a measurement
 FLAT_LIKELIHOOD = 1e-3  # A measurement changes a variance so little that a series serves
+VAGUE_LINK = 100.0  # A variance of a log or logit that no Gaussian can bound on one side alone
 MODE_GAIN = 1e-3  # The least rise of a log density that is worth another step
 EQUAL_WEIGHTS = 1e-5  # An effective size this near the number of particles never resamples
 SPLIT = 0.1  # A component is split if linearising errs by more
 SPLIT_SHARPEST = 1e-4  # The share of an output's spread below which its noise asks no finer split
 LEAST_NOISE = 1e-3  # The jackknife puts no R below this share of the left-out mean square
 AT_END = 1e-3  # A jackknife fit has run to the end of its range
+
+# Predictive distributions, in standard deviations.
+QUANTILE = _by_precision(1e-9, 1e-5)  # The end of an interval
+PANEL_EDGE = 0.1  # A quantile that only parts the range of an integral
+SHARPEST = _by_precision(1e-5, 1e-3)  # Less noise than this share of the spread counts as so much
+NEARLY_LINEAR = 0.15  # An output's even part, as a share of its odd one, that hardly skews it
 
 # Fits. Gains are in log-likelihood.
 CONVERGED = _by_precision(1e-5, 2e-3)  # The most that a converged fit may leave ungained

@@ -9,6 +9,7 @@ from ..linalg import Spread
 from ..model import Status
 from ..model.leaves import with_fields
 from ..model.status import Code, first_failure
+from .predictive import Predictive
 
 
 class Moments(eqx.Module):
@@ -38,6 +39,8 @@ class Report(eqx.Module):
         output_cov: Their covariance, measurement noise included, as in `Moments`.
         status: Why the update failed, if it did. NaN in a result is a failure in any case.
         extras: As in `Moments`.
+        predictive: The outputs' distribution, where one of the library's methods knows that it is
+            not Gaussian.
     """
 
     log_likelihood: Float[Array, ""]
@@ -45,6 +48,7 @@ class Report(eqx.Module):
     output_cov: Spread | None
     status: Code | int = int(Status.OK)
     extras: dict[str, PyTree] = eqx.field(default_factory=dict)
+    predictive: Predictive | None = None
 
     def adding(self, **extras: PyTree) -> Self:
         return with_fields(self, extras=self.extras | extras)

@@ -8,14 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..core import Moments
+from ..core.predictive import Predictive
 from ..linalg import Spread, dense, safe_sqrt, variances
 from ..model import Product, Status
 from ..model.definition.describe import as_html, is_plain, listing
-from ..model.leaves import Static
+from ..model.distributions.families import LogDensity
+from ..model.leaves import Static, check_level
 from ..model.spaces.groups import EULER, SO3
 from ..model.spaces.product import Block
 from ..model.spaces.space import Line
 from ..runtime.capacity import check_capacity
+from .predictions.outputs import interval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,6 +57,8 @@ class Estimate(eqx.Module):
     _spaces: Static = eqx.field(static=True)
     # The filter's outputs, once a smoother's have taken their place.
     _prediction: Moments | None = None
+    # The distribution of which `output_mean` is the middle, unless it is Gaussian.
+    _predictive: Predictive | None = None
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})
@@ -158,10 +163,66 @@ class Estimate(eqx.Module):
         """The lower and upper ends of the central Gaussian interval of each entry of `mean`."""
         return self._space.interval(self.mean, _required(self._cov), level)
 
-    def to_dataframe(self) -> "pd.DataFrame":
+    def output_interval(
+        self, level: float = 0.95
+    ) -> tuple[Float[Array, "*rows m"], Float[Array, "*rows m"]]:
+        """The equal-tailed interval for a new measurement of each output, from its distribution.
+
+        The ends for a count are whole numbers. They belong to the interval, which therefore holds
+        at least `level`.
+        """
+        if names := self._outputs_without_quantiles:
+            raise TypeError(
+                f"the outputs {names} have a LogDensity, whose quantiles are unknown: draw "
+                "measurements with kj.simulate, or use kj.Poisson, kj.NegativeBinomial or "
+                "kj.StudentT"
+            )
+        return self._output_band(level)
+
+    @property
+    def _outputs_without_quantiles(self) -> list[str]:
+        families = () if self._predictive is None else self._predictive.families
+        return [x for x, one in zip(self.output_names, families, strict=False) if one is LogDensity]
+
+    def _output_band(self, level: float) -> tuple[Array, Array]:
+        """`output_interval`, or that of the moments for an output without quantiles."""
+        space, cov, names = self._output_space, self._output_cov, self._outputs_without_quantiles
+        if self._predictive is None:
+            return space.interval(self.output_mean, _required(cov), level)
+        check_level(level)
+        own = interval(self._predictive, Static(space), level)
+        if not names:
+            return own
+        ends = space.interval(self.output_mean, _required(cov), level)
+        is_rough = np.broadcast_to(np.isin(self.output_names, names), self.output_mean.shape)
+        return jnp.where(is_rough, ends[0], own[0]), jnp.where(is_rough, ends[1], own[1])
+
+    @property
+    def _distribution(self) -> Predictive:
+        """That of the outputs, in the coordinates of their tangent, Gaussian ones too."""
+        if self._predictive is not None:
+            return self._predictive
+        centre = self._output_space.coordinates(self._output_space.unconstrain(self.output_mean))
+        return Predictive.gaussian(centre, variances(_required(self._output_cov)))
+
+    def _output_columns(self, level: float) -> dict[str, Array]:
+        columns = {"": self.output_mean}
+        if self._output_cov is not None:
+            columns["_std"] = self._output_space.natural_std(self.output_mean, self._output_cov)
+            is_unknown = np.isin(self.output_names, self._outputs_without_quantiles)
+            for name, end in zip(("_lower", "_upper"), self._output_band(level), strict=True):
+                columns[name] = np.where(is_unknown, np.nan, end)
+        return columns
+
+    def to_dataframe(self, *, outputs: bool | None = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each time, on the data's own index, with each entry and its own `_std`.
 
         A rotation also has its `_roll`, `_pitch` and `_yaw`, in radians.
+
+        Args:
+            outputs: Add each output as `predicted_<name>`, with its `_std`, and the `_lower` and
+                `_upper` ends of `output_interval`. By default, a forecast has them.
+            level: The probability of those intervals.
         """
         import pandas as pd
 
@@ -190,6 +251,10 @@ class Estimate(eqx.Module):
             if spread is not None:
                 names += [f"{label}_std" for label in labels]
                 columns += list(np.atleast_2d(spread).T)
+        if self.__dict__.get("_is_forecast") if outputs is None else outputs:
+            for end, table in self._output_columns(level).items():
+                names += [f"predicted_{name}{end}" for name in self.output_names]
+                columns += list(np.atleast_2d(table).T)
         index = pd.Index(np.atleast_1d(self.t), name="t") if self.index is None else self.index
         return pd.DataFrame(np.column_stack(columns), index=index, columns=pd.Index(names))
 

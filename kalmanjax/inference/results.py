@@ -44,6 +44,7 @@ def row_estimate(
         _cov=None,
         _output_cov=report.output_cov,
         _spaces=Static((system.space, system.output_space)),
+        _predictive=report.predictive,
     )
     estimate = blanked(with_moments(estimate, moments), cursor.status != Status.OK)
     return summed_up(with_fields(estimate, t=row.t), method, cursor)
@@ -57,7 +58,8 @@ def with_moments(estimate: Estimate, moments: Moments) -> Estimate:
         return estimate
     prediction = Moments(estimate.output_mean, estimate._output_cov)
     mean = estimate._output_space.constrain(outputs.mean)
-    return with_fields(estimate, output_mean=mean, _output_cov=outputs.cov, _prediction=prediction)
+    law = {"_output_cov": outputs.cov, "_predictive": outputs.extras.get("predictive")}
+    return with_fields(estimate, output_mean=mean, _prediction=prediction, **law)
 
 
 def with_outputs(system: System, moments: Moments, rows: Row) -> Moments:

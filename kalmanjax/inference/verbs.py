@@ -99,7 +99,8 @@ def forecast(
     estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
-    return with_fields(estimate, t=future.t, _index=labels_at(data.index, data.t, future.t))
+    index = labels_at(data.index, data.t, future.t)
+    return with_fields(estimate, t=future.t, _index=index, _is_forecast=True)
 
 
 def log_likelihood(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .. import tolerances as tol
-from ..model import Model
+from ..model import Data, Model
 from ..model.leaves import unknown_name
 from .noise import with_scaled_noise
 from .population.cohort import Effects
@@ -60,6 +60,9 @@ class Estimates:
     hidden: Hidden | None = None
     # With random effects, the `given` method is a `Mixed`.
     effects: Effects | None = None
+    observations: int = 0
+    # The series that were fitted. A saved fit has none.
+    data: tuple[Data, ...] = ()
 
     @property
     def filter(self) -> Any:

@@ -1,6 +1,5 @@
 """Carry the uncertainty of parameters into an estimate, by runs at points around them."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..core.predictive import mixed
 from ..inference.estimate import Estimate
 from ..linalg import dense, matmul
-from ..model.leaves import Static, with_fields
+from ..model import Product
+from ..model.leaves import with_fields
 from .series import stacked_on_host
 from .unknowns import Matrix
 
@@ -25,10 +26,8 @@ def principal_axes(covariance: Matrix) -> Matrix:
     return (vectors * np.sqrt(np.maximum(values, 0)) * std[:, None]).T
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _mixture(held: Static, continuous: bool, best: Array, means: Array, spreads: Any) -> tuple:
+def _mixture(space: Product, continuous: bool, best: Array, means: Array, spreads: Any) -> tuple:
     """The mean and covariance of equally likely Gaussians, by the law of total variance."""
-    space = held.value
     centre, means = space.unconstrain(best), space.unconstrain(means)
     offsets = space.minus(means, centre[None])
     if continuous:
@@ -38,12 +37,35 @@ def _mixture(held: Static, continuous: bool, best: Array, means: Array, spreads:
     return space.constrain(space.plus(centre, shift)), jnp.mean(dense(spreads), axis=0) + between
 
 
-def mixed_together(best: Estimate, runs: Sequence[Estimate]) -> Estimate:
-    """`best` with the means and covariances of `runs`, which are equally likely."""
-    each: Estimate = stacked_on_host(runs)
+@jax.jit
+def _mixed(best: Estimate, each: Estimate) -> dict[str, Any]:
+    space = best._output_space
     # States are continuous already, so only outputs can lie across a seam.
-    mean, cov = _mixture(Static(best._space), True, best.mean, each.mean, each._cov)
-    output_mean, output_cov = _mixture(
-        Static(best._output_space), False, best.output_mean, each.output_mean, each._output_cov
+    mean, cov = _mixture(best._space, True, best.mean, each.mean, each._cov)
+    output, output_cov = _mixture(
+        space, False, best.output_mean, each.output_mean, each._output_cov
     )
-    return with_fields(best, mean=mean, _cov=cov, output_mean=output_mean, _output_cov=output_cov)
+    law = None
+    if space.is_flat:
+        weights = jnp.ones(len(each.mean)) / len(each.mean)
+        law = mixed(each._distribution, weights, space, space.unconstrain(output))
+    outputs = {"output_mean": output, "_output_cov": output_cov, "_predictive": law}
+    return {"mean": mean, "_cov": cov} | outputs
+
+
+def mixed_together(best: Estimate, runs: Sequence[Estimate]) -> Estimate:
+    """`best` with the states and outputs of the mixture of `runs`, which are equally likely."""
+    return with_fields(best, **_mixed(best, stacked_on_host(runs)))
+
+
+def widened_by(best: Estimate, runs: Sequence[Estimate]) -> Estimate:
+    """`best` with the spreads of `runs` at a rule's points, which are too few to show a shape."""
+    whole, law = mixed_together(best, runs), best._predictive
+    if law is not None:
+        assert whole._predictive is not None
+        each = whole._predictive.components
+        variance = jnp.mean(each.variance, -2, keepdims=True) + jnp.var(
+            each.centre, -2, keepdims=True
+        )
+        law = with_fields(law, components=law.components._replace(variance=variance))
+    return with_fields(best, _cov=whole._cov, _output_cov=whole._output_cov, _predictive=law)

@@ -323,7 +323,7 @@ class Fit(Printable):
     ) -> Estimate:
         """As `kj.forecast`, with the uncertainty of the estimates added to that of the states.
 
-        The result has the mean and covariance of the forecasts from many plausible parameters.
+        The result is the mixture of the forecasts from many plausible parameters.
         With random effects the series may be a new subject, whose own are found from its data.
 
         Args:

@@ -318,7 +318,17 @@ def _restored(
     scores = (*scores, squares, loss, tuple(np.where(np.isnan(starts), -np.inf, starts)))
     flags, notes = np.array(flags, object), tuple(dict.fromkeys(notes))
     found = Estimates(
-        given, unknowns, entries, cov, flags, tuple(series), scale, data, None, effects
+        given,
+        unknowns,
+        entries,
+        cov,
+        flags,
+        tuple(series),
+        scale,
+        data,
+        None,
+        effects,
+        observations,
     )
     return found, Verdict(converged, notes, observations, *scores), _stored(document, entries)
 

@@ -110,7 +110,8 @@ def forecasts(
         each = cohort.estimate(i, lambda x, y, z=padded, how=how: verbs.filter(x, z, y, **how))
         each = _cut(each, slice(len(one), len(wholes[i])))
         index = labels_at(one.index, one.t, times)
-        found.append(with_fields(each, t=times, _index=index, _label=cohort.labels[i]))
+        each = with_fields(each, t=times, _index=index, _is_forecast=True)
+        found.append(with_fields(each, _label=cohort.labels[i]))
     return found
 
 

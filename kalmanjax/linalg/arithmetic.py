@@ -110,3 +110,11 @@ def all_finite(tree: PyTree) -> Bool[Array, ""]:
         if jnp.issubdtype(leaf.dtype, jnp.floating) and not is_slack:
             finite &= jnp.all(jnp.isfinite(leaf))
     return finite
+
+
+def in_order(values: Array) -> Array:
+    """Sorted by counting, which unlike a sort stays inside a single kernel."""
+    index = jnp.arange(len(values))
+    tied = (values[None] == values[:, None]) & (index[None] < index[:, None])
+    rank = jnp.sum((values[None] < values[:, None]) | tied, axis=1)
+    return jnp.sum(jnp.where(rank[None] == index[:, None], values[None], 0), axis=1)

@@ -35,6 +35,7 @@ class Status(enum.IntEnum):
     NO_EQUILIBRIUM = 21
     OFF_THE_GRID = 22
     ROW_TOO_LATE = 23
+    PRIOR_TOO_VAGUE = 24
 
     @property
     def explanation(self) -> str:
@@ -100,6 +101,12 @@ _EXPLANATIONS = {
     Status.ROW_TOO_LATE: (
         "The row came more rows late than the stream's history holds, and was left out. The "
         "stream is as it was. Start it with a longer history=."
+    ),
+    Status.PRIOR_TOO_VAGUE: (
+        "A count of zero, or a like measurement, bounds its mean on one side only. Under a diffuse "
+        "or very vague prior a Gaussian filter would lose it, and put later estimates too high. "
+        "Give the log of the mean a finite prior that says what is plausible, such as "
+        "kj.Gaussian(0.0, 1.0), or start the data at the first positive count."
     ),
     Status.SOLVER_STALLED: (
         "The ODE solver could not go on: the solution blows up, or leaves the range where the "

@@ -4,6 +4,7 @@ Each function returns a matplotlib figure. It draws on `ax` if that is given: on
 panel, or a single one to hold them all.
 """
 
+from .backtests import backtest
 from .fits import starts, tuning
 from .paths import ensemble, forecast, outputs, parameters, simulation, states
 from .petab import experiments
@@ -12,6 +13,7 @@ from .populations import goodness_of_fit, individuals, predictive_check
 from .results import comparison, innovations, profile
 
 __all__ = [
+    "backtest",
     "comparison",
     "ensemble",
     "experiments",

@@ -35,7 +35,7 @@ def _state_layer(estimate: Estimate, t: np.ndarray, level: float, model: Model |
 def _output_layer(estimate: Estimate, t: np.ndarray, level: float) -> Layer:
     centre, band, stds = estimate.output_mean, None, ()
     if estimate._output_cov is not None:
-        band = estimate._output_space.interval(centre, estimate._output_cov, level)
+        band = estimate._output_band(level)
         stds = estimate._output_space.angle_stds(centre, estimate._output_cov)
     dots = measured(estimate)
     if estimate._prediction is not None:

@@ -74,7 +74,7 @@ def individuals(
 
     def panel(i: int, axes: Any) -> None:
         estimate, one, (t, time) = own[i], every[i], time_axis(own[i])
-        band = estimate._output_space.interval(estimate.output_mean, estimate._output_cov, level)
+        band = estimate._output_band(level)
         when = time_axis(one)[0] if t.dtype.kind == "M" else np.asarray(one.t)
         marks: dict[str, Any] = {"dot_times": when, "sides": one.censored}
         layers = [Layer("individual", t, estimate.output_mean, band, np.asarray(one.y), **marks)]

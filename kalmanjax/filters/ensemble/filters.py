@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import tolerances as tol
 from ...core import Estimator, Key, Moments, Predicted, Report, Result, Task, Updated
+from ...core.predictive import Predictive, of_members
 from ...linalg import factorise, matmul, solve_unit_lower, triangularise
 from ...linalg.factor import Covariance, Diagonal, Factor, Marginals, Spread, dense, variances
 from ...model import NonAdditive, Observation, Row, Status, Step, System
@@ -145,10 +146,11 @@ class EnsembleFilter(Estimator):
             noise_status(observation.source_noise(mean)),
             fails(jnp.isneginf(log_density), Status.IMPOSSIBLE_OBSERVATION),
         )
+        law = self._predictive(observation, state.members, output_mean, key)
         kept = () if state.forecast is None else (state.forecast, inflation)
         state = EnsembleState(members, *kept)
         spread = self._spread(output_deviations, noise)
-        return state, Report(log_density, output_mean, spread, status)
+        return state, Report(log_density, output_mean, spread, status, predictive=law)
 
     def _analysis(self, deviations: Members, evidence: Evidence) -> Analysis:
         def by(analyse: Callable[[Array, Evidence], Analysis], evidence: Evidence) -> Analysis:
@@ -168,6 +170,13 @@ class EnsembleFilter(Estimator):
             return dense((scatter(deviations, weights), *noise))
         terms = (Factor(deviations.T, weights), *noise)
         return Marginals(variances(terms)) if self.variances_only else terms
+
+    def _predictive(
+        self, observation: Observation, members: Members, mean: Array, key: PRNGKeyArray
+    ) -> Predictive | None:
+        if self.variances_only:
+            return None
+        return of_members(observation, members, None, mean, jax.random.fold_in(key, 1))
 
     def moments(self, system: System, state: EnsembleState) -> Moments:
         mean, deviations = centred(state.members)
@@ -193,10 +202,12 @@ class EnsembleFilter(Estimator):
         smoothed = looking_back(state.members, message)
         message = passed_back(smoothed, state.members, state.forecast, state.inflation, key)
         moments = self.moments(system, EnsembleState(smoothed))
+        observation = system.observation(step.start)
         mean, deviations, noise = predicted_outputs(
-            system.observation(step.start), smoothed, None, jax.random.fold_in(key, 1)
+            observation, smoothed, None, jax.random.fold_in(key, 1)
         )
-        return message, moments.adding(outputs=Moments(mean, self._spread(deviations, noise)))
+        law = {"predictive": self._predictive(observation, smoothed, mean, key)}
+        return message, moments.adding(outputs=Moments(mean, self._spread(deviations, noise), law))
 
 
 def _size_of_terms(observation: Observation, members: Float[Array, "size n"]) -> Float[Array, " m"]:

@@ -56,8 +56,11 @@ def _from_family(
     return chosen(flat, series, result), slope
 
 
-def _take_one(tilt: Tilt, posterior: Posterior, channel: tuple) -> tuple[Posterior, Array]:
-    """Match the moments of `value + jacobian @ z + noise` with those that `tilt` gives it."""
+def _take_one(tilt: Tilt, posterior: Posterior, channel: tuple) -> tuple[Posterior, tuple]:
+    """Match the moments of `value + jacobian @ z + noise` with those that `tilt` gives it.
+
+    Besides the log evidence, it tells whether the data has only cut a vague variable in two.
+    """
     used, value, jacobian, noise, *data = channel
     value, jacobian = jnp.where(used, value, 0), jnp.where(used, jacobian, 0)
     along = posterior.cov.map(jacobian[None]).columns
@@ -78,7 +81,8 @@ def _take_one(tilt: Tilt, posterior: Posterior, channel: tuple) -> tuple[Posteri
     slope = jnp.where(jnp.isfinite(slope), slope, 0)
     kept = Posterior(posterior.mean + cross * slope, posterior.cov)
     posterior = chosen(moves, moved, kept)
-    return posterior, jnp.where(used, evidence, 0)
+    is_halved = (result.variance > tol.VAGUE_LINK) & (evidence < math.log(0.9))
+    return posterior, (jnp.where(used, evidence, 0), used & is_halved)
 
 
 def measurement_of(
@@ -128,23 +132,30 @@ def _update_by_channel(
 
     y, own = observation.compared(linear.value), observation.own_variances(mean)
     flags = () if row.censored is None else (row.censored,)
-    kinds: list[tuple[Tilt, np.ndarray, Array, tuple]] = [
-        (functools.partial(_from_family, family), outputs, row.observed, (y, own, *flags))
-        for family, outputs in observation.groups(mean)
-    ]
+    kinds: list[tuple[Tilt, np.ndarray, Array, tuple]] = []
+    is_linked, is_halved = np.zeros(len(gaussian), bool), jnp.zeros(len(gaussian), bool)
+    for family, outputs in observation.groups(mean):
+        tilt, is_linked[outputs] = (
+            functools.partial(_from_family, family),
+            family.link != "identity",
+        )
+        kinds.append((tilt, outputs, row.observed, (y, own, *flags)))
     if flags and gaussian.any():
         kinds.append((_censored, np.flatnonzero(gaussian), observation.is_censored, (y, *flags)))
     for tilt, outputs, used, data in kinds:
         columns = (used, linear.value, measurement.jacobian, measurement.noise.weights, *data)
         channels = tuple(column[outputs] for column in columns)
-        posterior, terms = lax.scan(functools.partial(_take_one, tilt), posterior, channels)
-        total = total + jnp.sum(terms)
+        posterior, (terms, halved) = lax.scan(
+            functools.partial(_take_one, tilt), posterior, channels
+        )
+        total, is_halved = total + jnp.sum(terms), is_halved.at[outputs].set(halved)
 
     outside = row.observed & ~gaussian & jnp.isnan(linear.value)
     status = first_failure(
         noise_status(Diagonal(own)),
         fails(jnp.any(outside), Status.OUTSIDE_FAMILY),
         status,
+        fails(jnp.any(is_halved & is_linked & ~observation.is_censored), Status.PRIOR_TOO_VAGUE),
         fails(jnp.isneginf(total), Status.IMPOSSIBLE_OBSERVATION),
         fails(jnp.isnan(total) & ~gaussian.all(), Status.OUTSIDE_FAMILY),
     )

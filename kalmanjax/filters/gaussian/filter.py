@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...core import Estimator, Key, Moments, Predicted, Report, Task, Updated
+from ...core.predictive import of_gaussian
 from ...linalg import Factor, add, all_finite, block_diagonal, dense, triangularise
-from ...model import Linearisation, NoisyMap, Row, Status, Step, System
+from ...model import Linearisation, NoisyMap, Observation, Row, Status, Step, System
 from ...model.leaves import with_fields
-from ...model.status import fails, first_failure
+from ...model.status import Code, fails, first_failure
 from . import kalman
 from .channels import update_for
 from .iteration import iterate
@@ -22,6 +23,20 @@ from .rounding import prediction_rounding
 
 # With no more states and outputs than this, an update costs less than the choice to skip it.
 _MOST_WITHOUT_A_BRANCH = 6
+
+
+def reported(
+    observation: Observation,
+    linear: Linearisation,
+    before: GaussianState,
+    log_likelihood: Array,
+    status: Code,
+    extras: dict[str, Any],
+) -> Report:
+    """The report of an update, with the outputs that the state `before` it implies."""
+    at = linear, before.mean, before.cov
+    predictive = of_gaussian(observation, *at)
+    return Report(log_likelihood, *observation.moments(*at), status, extras, predictive)
 
 
 class GaussianFilter(Estimator):
@@ -101,7 +116,7 @@ class GaussianFilter(Estimator):
                 self.linearise, observation, mean, cov, self.update_iterations
             )
         status = first_failure(h.status, status, kalman.definiteness(posterior.cov))
-        report = Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
+        report = reported(observation, h, state, log_likelihood, status, extras)
         return state.given(posterior, system.space), report
 
     def _update_unless_silent(self, system: System, state: GaussianState, row: Row) -> Updated:
@@ -126,13 +141,14 @@ class GaussianFilter(Estimator):
 
         is_measured = eqxi.unvmap_any(jnp.any(row.observed))
         after, log_likelihood, status, extras = lax.cond(is_measured, measured, silent)
-        return after, Report(log_likelihood, *observation.moments(h, mean, cov), status, extras)
+        return after, reported(observation, h, state, log_likelihood, status, extras)
 
     def outputs(self, system: System, state: GaussianState, row: Row) -> Moments:
         """The outputs at `row` that `state` implies, with their noise."""
         observation = system.observation(row)
         h = self.linearise(observation.linked(), state.mean, state.cov)
-        return Moments(*observation.moments(h, state.mean, state.cov))
+        outputs = Moments(*observation.moments(h, state.mean, state.cov))
+        return outputs.adding(predictive=of_gaussian(observation, h, state.mean, state.cov))
 
     def moments(self, system: System, state: GaussianState) -> Moments:
         return Moments(state.mean, dense(state.cov))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import tolerances as tol
 from ...linalg import is_zero
+from ...linalg.arithmetic import in_order
 from ...linalg.derivative import derivatives
 from ...model.distributions.tails import Tilted
 from ...runtime.tracing import without_derivatives
@@ -69,12 +70,11 @@ def _edges_about(curve: Curve, centre: Scalar, std: Scalar) -> Array:
     return centre + jnp.concatenate([-reach, jnp.zeros(1), reach])
 
 
-def _in_order(values: Array) -> Array:
-    """Sorted by counting, which unlike a sort stays inside a single kernel."""
-    index = jnp.arange(len(values))
-    tied = (values[None] == values[:, None]) & (index[None] < index[:, None])
-    rank = jnp.sum((values[None] < values[:, None]) | tied, axis=1)
-    return jnp.sum(jnp.where(rank[None] == index[:, None], values[None], 0), axis=1)
+def panels(edges: Array, nodes: int) -> tuple[Array, Array]:
+    """The nodes and weights of a Gauss-Legendre rule between each two edges, a row for each."""
+    places, shares = np.polynomial.legendre.leggauss(nodes)
+    half = jnp.diff(edges)[:, None] / 2
+    return edges[:-1, None] + half * (1 + places[None]), half * shares[None]
 
 
 def tilted(
@@ -103,13 +103,9 @@ def tilted(
     def all_edges() -> Array:
         mode = _mode(posterior, (anchor - origin) * jnp.linspace(0, 1, 5))
         about = _edges_about(posterior, mode, std), _edges_about(likelihood, anchor - origin, std)
-        return _in_order(jnp.concatenate([std * np.array(_PRIOR_EDGES), *about]))
+        return in_order(jnp.concatenate([std * np.array(_PRIOR_EDGES), *about]))
 
-    edges = without_derivatives(all_edges)
-    places, shares = np.polynomial.legendre.leggauss(_NODES_IN_PANEL)
-    half = jnp.diff(edges)[:, None] / 2
-    nodes = jnp.ravel(edges[:-1, None] + half * (1 + places[None]))
-    weights = jnp.ravel(half * shares[None])
+    nodes, weights = map(jnp.ravel, panels(without_derivatives(all_edges), _NODES_IN_PANEL))
 
     def moments(offsets: Array, log_terms: Array) -> tuple[Tilted, Array]:
         log_terms = jnp.where(weights > 0, log_terms, -jnp.inf)

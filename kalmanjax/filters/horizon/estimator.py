@@ -20,6 +20,7 @@ from ...runtime import chosen
 from ..gaussian import kalman
 from ..gaussian.channels import measurement_of
 from ..gaussian.extended import EKF
+from ..gaussian.filter import reported
 from ..gaussian.kalman import GaussianState, Posterior
 from .limits import Limits
 from .relaxation import Path, relax
@@ -204,6 +205,9 @@ def _update_at(
     linear = linear._replace(value=value, jacobian=ahead.cov.map(linear.jacobian).columns)
     measurement = measurement_of(observation, linear, ahead.mean, ahead.cov)
     posterior, log_likelihood, status = kalman.update(Posterior.before_data(ahead.cov), measurement)
-    outputs = observation.moments(observation.tangent(ahead.mean, ahead.cov), ahead.mean, ahead.cov)
-    report = Report(log_likelihood, *outputs, first_failure(linear.status, status))
+    tangent, status = (
+        observation.tangent(ahead.mean, ahead.cov),
+        first_failure(linear.status, status),
+    )
+    report = reported(observation, tangent, ahead, log_likelihood, status, {})
     return ahead.given(posterior)._replace(mean=x), report

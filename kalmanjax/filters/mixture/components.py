@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...core import Moments, Report
-from ...linalg import Factor, dense, triangularise
+from ...core.predictive import Predictive, compact, mixed
+from ...linalg import Factor, dense, triangularise, variances
 from ...model import Product, Status, System
 from ...model.leaves import as_float
 from ...model.status import Code
@@ -85,8 +86,12 @@ def weighed(
     """The log weights after the components' updates, and one report for them all."""
     each = Moments(reports.output_mean, reports.output_cov)
     outputs = pooled(each, jnp.exp(log_weights), system.output_space)
+    laws = reports.predictive
+    if laws is None:
+        laws = Predictive.gaussian(reports.output_mean, variances(dense(reports.output_cov)))
+    law = compact(mixed(laws, jnp.exp(log_weights), system.output_space, outputs.mean))
     log_weights, log_likelihood = normalised(log_weights + reports.log_likelihood)
     # A row may be impossible for some components, as long as another explains it.
     excused = (reports.status == Status.IMPOSSIBLE_OBSERVATION) & ~jnp.isneginf(log_likelihood)
     status: Code = jnp.max(jnp.where(excused, 0, reports.status))
-    return log_weights, Report(log_likelihood, outputs.mean, outputs.cov, status)
+    return log_weights, Report(log_likelihood, outputs.mean, outputs.cov, status, predictive=law)

@@ -195,7 +195,11 @@ class GaussianSum(Estimator):
             noisier = dataclasses.replace(system, R=lambda *at: add(system.R(*at), noise.cov))
             shifted = with_fields(row, y=row.y - noise.mean)
             each, report = self.method.update(noisier, each, shifted, None)
-            return each, with_fields(report, output_mean=report.output_mean + noise.mean)
+            law = report.predictive
+            law = law and law.centred(law.components.centre + noise.mean[None])
+            return each, with_fields(
+                report, output_mean=report.output_mean + noise.mean, predictive=law
+            )
 
         if self.extra_measurement_noise is None:
             results = jax.vmap(lambda each: self.method.update(system, each, row, None))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from ...core import Key, Moments, Predicted, Report, Updated
+from ...core.predictive import of_members
 from ...linalg import dense, triangularise
 from ...model import NonAdditive, Observation, Row, Step, System
 from ...model.maps.base import noise_status
@@ -121,7 +122,7 @@ class ParticleFilter(WeightedFilter):
         status = first_failure(invalid, self.weight_status(log_weights, log_mean))
         log_mean = jnp.where(jnp.any(row.observed), log_mean, 0)
         state = state._replace(particles=particles, log_weights=log_weights, laws=laws)
-        return state, Report(log_mean, outputs.mean, outputs.cov, status)
+        return state, Report(log_mean, outputs.mean, outputs.cov, status, **outputs.extras)
 
     def moments(self, system: System, state: ParticleState) -> Moments:
         return self._summary(system, state.particles, jnp.exp(state.log_weights))
@@ -158,7 +159,8 @@ def _outputs(
 ) -> Moments:
     key = jax.random.fold_in(key, 1)
     mean, deviations, noise = predicted_outputs(observation, particles, weights, key)
-    return Moments(mean, dense((scatter(deviations, weights), noise)))
+    law = of_members(observation, particles, weights, mean, key)
+    return Moments(mean, dense((scatter(deviations, weights), noise)), {"predictive": law})
 
 
 def _certain(laws: GaussianState, particles: Members) -> GaussianState:

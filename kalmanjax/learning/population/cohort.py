@@ -15,7 +15,7 @@ from ...inference.estimate import Estimate
 from ...inference.remembering import remembered
 from ...model import Data, EstimationError, Model
 from ...model.leaves import with_fields
-from ..mixing import mixed_together, principal_axes
+from ..mixing import principal_axes, widened_by
 from ..sensitivity import on_host
 from ..series import stacked_on_host
 from ..unknowns import current_values
@@ -118,5 +118,4 @@ class Cohort:
             # The cubature rule: a pair of points along each axis.
             axes = size**0.5 * principal_axes(self.effects.cov[i])
             runs = [verb(self.model(i, offset), self.methods[i]) for offset in (*axes, *-axes)]
-        whole = mixed_together(best, runs)
-        return with_fields(best, _cov=whole._cov, _output_cov=whole._output_cov)
+        return widened_by(best, runs)

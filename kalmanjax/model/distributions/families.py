@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ... import tolerances as tol
 from ..functions import Params, check_arguments
 from ..leaves import as_choice, hold, release, with_fields
 from .parameters import held_setting, setting_at
-from .tails import log_beta_tail
+from .tails import log_beta_tail, truncated
 
 # Above this mean JAX's float32 Poisson sampler loses accuracy, and a rounded Gaussian is better.
 _LARGE_COUNT = 1e5
@@ -29,6 +29,17 @@ class Family(eqx.Module):
     """
 
     link: eqx.AbstractVar[str]
+    # Whether it is noise that is added to the output.
+    is_additive: ClassVar[bool] = True
+    # The field with its one number besides `R`, if it has any.
+    setting: ClassVar[str | None] = None
+
+    @classmethod
+    def with_setting(cls, value: Any) -> Self:
+        """The family as `at` gives it, with this number for its `setting`."""
+        if cls.setting is None:
+            return cls()
+        return with_fields(cls(**{cls.setting: 1.0}), **{cls.setting: value})
 
     def at(self, t: Array, u: Array, p: Params) -> "Family":
         """This family with the numbers that hold at one row."""
@@ -60,6 +71,14 @@ class Family(eqx.Module):
         """The measurement's variance, at most quadratic in `mean`. `R` stands in for none."""
         return R
 
+    def threshold(self, y: Array, R: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """A measurement is at most `y` just if the linked output is below a random threshold.
+
+        This gives its peak, its width, and the log density of offsets from that peak, up to a
+        constant.
+        """
+        return y, jnp.sqrt(R), lambda offset: self.log_density(0 * offset, offset, R)
+
     @abc.abstractmethod
     def log_density(self, y: Array, linked: Array, R: Array) -> Array: ...
 
@@ -80,6 +99,12 @@ class Counts(Family):
     """A family of whole numbers that are not negative."""
 
     link: str = eqx.field(static=True, default="log", init=False, repr=False)
+    is_additive = False
+
+    def threshold(self, y: Array, R: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        """`-d P(Y <= y) / d linked` is in proportion to the mass at `y + 1`, whole or not."""
+        peak, width = jnp.log1p(y), jnp.sqrt(self.variance(y + 1, R)) / (y + 1)
+        return peak, jnp.minimum(width, 1), lambda offset: self._log_mass(y + 1, peak + offset)
 
     @abc.abstractmethod
     def _log_mass(self, y: Array, linked: Array) -> Array: ...
@@ -148,6 +173,7 @@ class NegativeBinomial(Counts):
     """
 
     k: PyTree
+    setting = "k"
 
     def __init__(self, k: Any) -> None:
         self.k = held_setting(k, "NegativeBinomial's k")
@@ -180,6 +206,7 @@ class StudentT(Family):
     """
 
     df: PyTree
+    setting = "df"
     link: str = eqx.field(static=True, default="identity", repr=False)
 
     def __init__(self, df: Any) -> None:
@@ -207,6 +234,21 @@ class StudentT(Family):
 
     def sample(self, key: PRNGKeyArray, mean: Array, R: Array) -> Array:
         return mean + jnp.sqrt(R) * jax.random.t(key, self.df, (), mean.dtype)
+
+
+class Normal(Family):
+    """Stands for an output without a family, where each is described by itself."""
+
+    link: str = eqx.field(static=True, default="identity", repr=False)
+
+    def log_density(self, y: Array, linked: Array, R: Array) -> Array:
+        return -((y - linked) ** 2 / R + jnp.log(2 * math.pi * R)) / 2
+
+    def log_tail(self, limit: Array, above: Array, linked: Array, R: Array) -> Array:
+        return truncated(limit - linked, jnp.where(above, 1, -1), R).log_evidence
+
+    def sample(self, key: PRNGKeyArray, mean: Array, R: Array) -> Array:
+        return mean + jnp.sqrt(R) * jax.random.normal(key, (), mean.dtype)
 
 
 class Laplace(Family):
@@ -244,6 +286,7 @@ class LogDensity(Family):
     _sample: PyTree
     _row: PyTree
     link: str = eqx.field(static=True)
+    is_additive = False
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from ... import tolerances as tol
 from ...linalg import condition, divide, log_density, matmul
 from ...linalg.derivative import derivatives
 from ...linalg.factor import Covariance, Diagonal, Factor, add, dense, variances
-from ..distributions.families import Counts, Family, StudentT
+from ..distributions.families import Counts, Family, Normal, StudentT
 from ..distributions.tails import truncated
 from ..functions import Function, NonAdditive, rewired
 from ..status import Code, Status, fails, first_failure
@@ -43,6 +43,14 @@ class Observation(DirectMap):
     def linked(self) -> DirectMap:
         """The map that Gaussian filters linearise."""
         return self
+
+    def family_types(self, x: Float[Array, " n"]) -> tuple[type[Family], ...]:
+        """One for each output."""
+        return (Normal,) * self.space.dim
+
+    def noise_settings(self, x: Float[Array, " n"]) -> tuple[Array, Array | None]:
+        """Each output's entry of `R`, and the `setting` of its family if any has one."""
+        return variances(DirectMap.noise(self, x)), None
 
     def log_density(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The log density of the row's measurements, given the state."""
@@ -79,6 +87,18 @@ class GeneralObservation(Observation):
         """Which outputs have no family."""
         taken = [index for group in self.groups(x) for index in group.outputs]
         return ~np.isin(np.arange(len(self.row.y)), taken)
+
+    def family_types(self, x: Float[Array, " n"]) -> tuple[type[Family], ...]:
+        own = {i: type(family) for family, outputs in self.groups(x) for i in outputs}
+        return tuple(own.get(i, Normal) for i in range(self.space.dim))
+
+    def noise_settings(self, x: Float[Array, " n"]) -> tuple[Array, Array | None]:
+        own, settings = super().noise_settings(x)
+        for family, outputs in self.groups(x):
+            if family.setting is not None:
+                settings = jnp.ones_like(own) if settings is None else settings
+                settings = settings.at[outputs].set(getattr(family, family.setting))
+        return own, settings
 
     @property
     def is_censored(self) -> Bool[Array, " m"]:

@@ -227,6 +227,12 @@ class Product:
             if isinstance(block.space, Group) and block.space.quaternion is not None
         ]
 
+    def lines(self) -> list[Line]:
+        """The space of each entry of the tangent, a plain one in a curved block."""
+        spaces = (x.space if isinstance(x.space, Line) else Line() for x in self.blocks)
+        sizes = (math.prod(block.tangent) for block in self.blocks)
+        return [line for line, size in zip(spaces, sizes, strict=True) for _ in range(size)]
+
     def tangent_entries(self) -> np.ndarray:
         """For each entry of the tangent, that of a point which stands for it in a table.
 

@@ -1,0 +1,1 @@
+"""Score forecasts on the data that followed them."""
