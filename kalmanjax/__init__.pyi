@@ -69,6 +69,8 @@ from .learning.least_squares import least_squares as least_squares
 from .learning.objective import Objective as Objective
 from .learning.population.individual import Individual as Individual
 from .learning.posing import objective as objective
+from .learning.posterior.result import Posterior as Posterior
+from .learning.posterior.sampling import sample_posterior as sample_posterior
 from .learning.result import Fit as Fit
 from .learning.result import load_fit as load_fit
 from .learning.uncertainty.bootstrap import Bootstrap as Bootstrap

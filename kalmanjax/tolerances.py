@@ -95,6 +95,7 @@ AT_END = 1e-3  # A jackknife fit has run to the end of its range
 QUANTILE = _by_precision(1e-9, 1e-5)  # The end of an interval
 PANEL_EDGE = 0.1  # A quantile that only parts the range of an integral
 SHARPEST = _by_precision(1e-5, 1e-3)  # Less noise than this share of the spread counts as so much
+SKEWED = 16.0  # With this variance of its log, a lognormal's mean is past its 95% interval
 NEARLY_LINEAR = 0.15  # An output's even part, as a share of its odd one, that hardly skews it
 
 # Fits. Gains are in log-likelihood.
@@ -121,4 +122,6 @@ MODE_BLUR = _by_precision(1e-7, 1e-5)  # The share of a subject's log-likelihood
 PINNED = 1e-3  # The squared slope, per standard deviation, that is left where a mode is at a kink
 OFF_A_KINK = 1e-3  # In standard deviations: such a mode is taken this far to one side
 UNSEEN = _by_precision(1e-10, 1e-5)  # A variance this far below a squared standard error is as zero
+R_HAT = 1.01  # The most at which chains count as mixed
+DIVERGENT = 1e-3  # The share of transitions that may diverge: too few to move a 99% interval much
 HIDDEN = 1e-4  # A singular value, or a squared share in its direction, that the outputs miss

@@ -16,6 +16,7 @@ from .options import (
     METHOD_HELP,
     FitJob,
     Job,
+    Level,
     ModelOptions,
     RandomOptions,
     ReadOptions,
@@ -138,9 +139,24 @@ def smooth(job: Job) -> None:
 
 @app.command()
 @with_groups
-def forecast(job: Job, plan: RowOptions) -> None:
+def forecast(job: Job, plan: RowOptions, level: Level = 0.95) -> None:
     """Predict the states and outputs after the data."""
-    _run("forecast", job, plan)
+    _run("forecast", job, plan, level)
+
+
+@app.command()
+@with_groups
+def backtest(
+    job: Job,
+    steps: Annotated[int, option("How many rows ahead to forecast.", "N", min=1)] = 1,
+    start: Annotated[
+        int | None,
+        option("Score after so many rows: by default those that --fit saw, or 1.", "N", min=1),
+    ] = None,
+    level: Level = 0.95,
+) -> None:
+    """Forecast from every row, and score that on what followed."""
+    _run("backtest", job, steps, start, level)
 
 
 @app.command()

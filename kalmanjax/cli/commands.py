@@ -12,13 +12,14 @@ import pandas as pd
 
 import kalmanjax as kj
 
+from ..analysis.backtests.fitted import after_the_fit, fitted_rows
 from ..catalog.spacing import ROW_SPACING
 from ..inference.results import at_rows
 from ..learning.noise import without_process_noise
 from ..learning.population.cohort import Cohort
 from ..learning.series import padded_alike
 from ..model.definition.signature import output_space
-from ..model.leaves import with_fields
+from ..model.leaves import check_level, with_fields
 from .choices import Setup, chosen_setup, listed, literal, named_methods, named_model, pairs
 from .messages import NOT_CONVERGED, in_flags, printable, say
 from .options import (
@@ -106,7 +107,8 @@ def estimate(verb: str, job: Job) -> None:
     _draw_states(results.plot, setup, series, found)
 
 
-def forecast(job: Job, plan: RowOptions) -> None:
+def forecast(job: Job, plan: RowOptions, level: float) -> None:
+    check_level(level)
     (setup, method, series), results = _loaded(job, plan.inputs, job.setup.fit), job.results
     key = jax.random.key(job.how.seed)
     later = futures(plan, setup.model, job.read, series)
@@ -124,12 +126,38 @@ def forecast(job: Job, plan: RowOptions) -> None:
         u = None if u[0] is None else u
         each = kj.forecast(setup.fit, _listed(series), t=t, u=u, doses=doses)
         found = dict(zip(series, each, strict=True))
-    tables = {label: _with_outputs(each) for label, each in found.items()}
+    tables = {label: each.to_dataframe(level=level) for label, each in found.items()}
     write_table(stacked(tables, job.read.series_column), results.out)
     panels = min(len(setup.model.output_names), _MOST_PANELS)
-    draw_series(
-        results.plot, list(found), panels, lambda k, ax: kj.plot.forecast(found[k], past[k], ax=ax)
-    )
+
+    def draw(label: Any, axes: Any) -> None:
+        kj.plot.forecast(found[label], past[label], level=level, ax=axes)
+
+    draw_series(results.plot, list(found), panels, draw)
+
+
+def backtest(job: Job, steps: int, start: int | None, level: float) -> None:
+    check_level(level)
+    (setup, method, series), results = _loaded(job, job.setup.fit), job.results
+    if setup.fit is not None:
+        raise ValueError(
+            "a subject's random effects come from all its rows, so its forecasts would have seen "
+            "their own future: leave out --fit, and use --set and --track"
+        )
+    found, key = {}, jax.random.key(job.how.seed)
+    for label, data in series.items():
+        first = start or after_the_fit(fitted_rows(setup.of(label), data))
+        found[label] = kj.backtest(setup.of(label), data, method, steps=steps, start=first, key=key)
+    tables = {label: each.to_dataframe(level) for label, each in found.items()}
+    text = _by_series({label: in_flags(each.summary(level)) for label, each in found.items()})
+    write_table(stacked(tables, job.read.series_column), results.out, text)
+    each = len({1, steps})
+    panels = each * min(len(setup.model.output_names), _MOST_PANELS // each)
+
+    def draw(label: Any, axes: Any) -> None:
+        kj.plot.backtest(found[label], level=level, ax=axes)
+
+    draw_series(results.plot, list(found), panels, draw)
 
 
 def fit(
@@ -199,10 +227,7 @@ def diagnose(job: Job) -> None:
     table = stacked(
         {label: each.to_dataframe() for label, each in found.items()}, job.read.series_column
     )
-    text = "\n\n".join(
-        ("" if label is None else f"Series {label}\n") + each.summary()
-        for label, each in found.items()
-    )
+    text = _by_series({label: each.summary() for label, each in found.items()})
     write_table(table, results.out, text)
     if results.plot is not None:
         save_figure(kj.plot.innovations(found[None]), results.plot)
@@ -240,6 +265,10 @@ def compare(
     write_table(table, results.out, shown)
     if results.plot is not None:
         save_figure(kj.plot.comparison(table, scores=scores), results.plot)
+
+
+def _by_series(texts: dict[Any, str]) -> str:
+    return "\n\n".join(("" if x is None else f"Series {x}\n") + text for x, text in texts.items())
 
 
 def _listed(series: Series) -> kj.DataList:
@@ -298,17 +327,6 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
                 "its prediction. Check its units, whether the model expects its log (--log), and "
                 "Q and R. kalmanjax diagnose says more."
             )
-
-
-def _with_outputs(estimate: kj.Estimate) -> pd.DataFrame:
-    table, parts = estimate.to_dataframe(), {"": estimate.output_mean}
-    if estimate._output_cov is not None:
-        parts["_std"] = estimate._output_space.natural_std(
-            estimate.output_mean, estimate._output_cov
-        )
-    names = [f"predicted_{name}{end}" for end in parts for name in estimate.output_names]
-    outputs = pd.DataFrame(np.hstack(list(parts.values())), table.index, pd.Index(names))
-    return pd.concat([table, outputs], axis="columns")
 
 
 def _draw_states(

@@ -11,7 +11,7 @@ NOT_CONVERGED = 3  # An exit status.
 _SAME_NAME = (
     "time|time_unit|time_zone|time_origin|series|fill_inputs|censored_side|censored_limit|missing"
     "|decimal|date_format|skip_rows|empty_rows|sheet|encoding|free|per_series|starts"
-    "|layout|random|held|approximation|nodes|stamp_unit|std"
+    "|layout|random|held|approximation|nodes|stamp_unit|std|start"
 )
 _TEXT = r"'[^']*'|\"[^\"]*\""
 _REWORDINGS = (

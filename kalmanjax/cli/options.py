@@ -22,6 +22,7 @@ METHOD_HELP = (
     "enkf:size=40,inflation=1.02; or file.py:name."
 )
 Seed = Annotated[int, option("The seed of all random numbers.", "N", min=0)]
+Level = Annotated[float, option("The probability of the intervals.", "P")]
 
 
 @dataclasses.dataclass

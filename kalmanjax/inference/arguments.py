@@ -17,7 +17,7 @@ from ..model import Data, EstimationError, Model, Status, System, resolve
 from ..model.leaves import in_current_precision
 from ..model.spaces.space import Line
 from ..model.system.columns import arranged
-from ..model.system.outputs import check_measurements
+from ..model.system.outputs import check_first_limits, check_measurements
 from ..model.system.spacing import check_spacing
 from ..runtime import is_traced
 from ..runtime.tracing import warn
@@ -72,6 +72,7 @@ def checked_arguments(
     data = arranged(model, data)
     check_measurements(model, data)
     check_spacing(model, data)
+    check_first_limits(model, data)
     return data, method, key
 
 

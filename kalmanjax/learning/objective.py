@@ -102,7 +102,7 @@ class Objective:
         stack = stacked if is_traced(series) else stacked_on_host
         whole = jax.device_put(series[0] if len(series) == 1 else stack(padded))
         held = tuple(np.flatnonzero(~free).tolist())
-        is_fitted = any(block.name == "Q" for block in unknowns.blocks)
+        is_fitted = np.any(free & unknowns.each(lambda block: block.name == "Q"))
         is_still = (
             is_noiseless(model, method.method if cls.has_effects else method) and not is_fitted
         )
@@ -344,6 +344,10 @@ class Objective:
     @functools.cached_property
     def _has_total_slopes(self) -> bool:
         return jax.eval_shape(self.sensitivities, self.base).total_slopes is not None
+
+    def for_sampling(self) -> Self:
+        """This objective, with priors that are densities of the values themselves."""
+        return self
 
     def reported(self, outcome: Outcome) -> Outcome:
         """The end of the best search, as a `Fit` is to report it."""

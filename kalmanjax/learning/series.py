@@ -13,6 +13,7 @@ from ..model import Data, Model
 from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
 from ..model.system.columns import arranged
+from ..model.system.outputs import check_first_limits
 from ..model.system.spacing import check_spacing
 from ..runtime import is_traced
 
@@ -47,6 +48,7 @@ def checked_series(data: Any, model: Any = None) -> list[Data]:
 def _for_model(model: Any, data: Data) -> Data:
     check_model(model)
     check_spacing(model, data)
+    check_first_limits(model, data)
     return arranged(model, data)
 
 

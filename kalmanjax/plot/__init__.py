@@ -10,6 +10,7 @@ from .paths import ensemble, forecast, outputs, parameters, simulation, states
 from .petab import experiments
 from .planes import phase, track
 from .populations import goodness_of_fit, individuals, predictive_check
+from .posteriors import pairs
 from .results import comparison, innovations, profile
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "individuals",
     "innovations",
     "outputs",
+    "pairs",
     "parameters",
     "phase",
     "predictive_check",

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from ..analysis.backtests.result import Backtest
 from ..core.trees import taken
 from .canvas import Names, Panels, chosen, label, panels
-from .layers import Layer, draw, time_axis
+from .layers import draw, output_layer, time_axis
 from .rotations import as_angles, shown_names
 
 _MOST_PANELS = 8
@@ -44,11 +44,8 @@ def backtest(
     for place, count in enumerate(counts):
         rows = slice(result.start - 1, len(t) - count)
         own = taken(ahead, (rows, count - 1))
-        layer = Layer("forecast", t[rows.start + count :], own.output_mean, is_forecast=True)
-        if own._output_cov is not None:
-            stds = space.angle_stds(own.output_mean, own._output_cov)
-            layer = layer._replace(band=own._output_band(level), angle_stds=stds)
-        layer = layer._replace(dots=np.asarray(y), dot_times=t, sides=sides)
+        layer = output_layer("forecast", own, t[rows.start + count :], level)
+        layer = layer._replace(is_forecast=True, dots=np.asarray(y), dot_times=t, sides=sides)
         shown, own_axes = [known[i] for i in columns], axes[place :: len(counts)]
         draw(as_angles([layer], space, level), known, shown, level, time, own_axes)
         for axis, name in zip(own_axes, shown, strict=True):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.estimate import Estimate
+from ..inference.predictions.outputs import is_skewed
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
 
 # A band this many times its usual width is that of a vague prior, and sets no axis limits.
@@ -47,6 +48,17 @@ def one_series(estimate: Any) -> Estimate:
             "take one run of a batch with jax.tree.map(lambda x: x[i], estimate)"
         )
     return estimate
+
+
+def output_layer(title: str, estimate: Estimate, t: np.ndarray, level: float) -> Layer:
+    """The outputs, with their intervals if the method has any."""
+    centre, cov = estimate.output_mean, estimate._output_cov
+    if cov is None:
+        return Layer(title, t, centre)
+    band, stds = estimate._output_band(level), estimate._output_space.angle_stds(centre, cov)
+    if estimate._predictive is not None:
+        centre = np.where(is_skewed(estimate._predictive), np.nan, centre)
+    return Layer(title, t, centre, band, angle_stds=stds)
 
 
 def time_axis(rows: Any) -> tuple[np.ndarray, str]:

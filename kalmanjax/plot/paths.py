@@ -16,7 +16,7 @@ from ..model.system.columns import arranged, in_order
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
 from .dots import checked_truth, direct_outputs, measured, state_dots
 from .grid import grid, shown
-from .layers import Layer, draw, mark_time, one_series, settled, time_axis
+from .layers import Layer, draw, mark_time, one_series, output_layer, settled, time_axis
 from .populations import curves
 from .rotations import as_angles, shown_names
 
@@ -33,18 +33,15 @@ def _state_layer(estimate: Estimate, t: np.ndarray, level: float, model: Model |
 
 
 def _output_layer(estimate: Estimate, t: np.ndarray, level: float) -> Layer:
-    centre, band, stds = estimate.output_mean, None, ()
-    if estimate._output_cov is not None:
-        band = estimate._output_band(level)
-        stds = estimate._output_space.angle_stds(centre, estimate._output_cov)
-    dots = measured(estimate)
+    layer = output_layer("estimate", estimate, t, level)._replace(dots=measured(estimate))
     if estimate._prediction is not None:
-        return Layer("estimate", t, centre, band, dots, angle_stds=stds)
-    if band and np.isfinite(dots).any():
+        return layer
+    centre = layer.centre
+    if layer.band and np.isfinite(layer.dots).any():
         # What a vague prior predicts says nothing, and may lie far from the data.
-        starts = [settled(widths) for widths in np.asarray(band[1] - band[0]).T]
+        starts = [settled(widths) for widths in np.asarray(layer.band[1] - layer.band[0]).T]
         centre = np.where(np.arange(len(t))[:, None] < starts, np.nan, centre)
-    return Layer("one-step prediction", t, centre, band, dots, angle_stds=stds)
+    return layer._replace(title="one-step prediction", centre=centre)
 
 
 def _space_of(estimate: Any, kind: str) -> Product:

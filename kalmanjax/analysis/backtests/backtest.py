@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
 from ...core.estimator import WholeRecord
@@ -15,13 +15,13 @@ from ...core.wrapper import nested
 from ...inference.arguments import checked_arguments, checked_key
 from ...inference.predictions.rolling import forecasts_from_every_row
 from ...inference.shortcuts import without_noise
-from ...learning.estimates import origin
 from ...learning.result import Fit
-from ...learning.series import fingerprint, padded_alike, with_models
+from ...learning.series import padded_alike, with_models
 from ...model import Data, EstimationError, Model, Status
 from ...model.leaves import as_count, with_fields
 from ...runtime import flat_where_failed, is_traced
 from ...runtime.capacity import check_batch
+from .fitted import after_the_fit, fitted_rows
 from .result import Backtest
 
 
@@ -69,19 +69,13 @@ def backtest(
         methods = [method] * len(series)
     found, alike = [], series if is_one else padded_alike(series, models)
     for i, (own, one) in enumerate(zip(models, series, strict=True)):
-        fitted = _fitted_rows(source or own, one)
-        first = start or (_after(fitted) if source else 1)
+        fitted = fitted_rows(source or own, one)
+        first = start or (after_the_fit(fitted) if source else 1)
         own_key = key if is_one or key is None else subkey(checked_key(key, "it"), i)
         found.append(_of_one(own, one, alike[i], methods[i], own_key, steps, first, fitted))
         if throw and not is_traced(found[-1]):
             _raise_on_failure(found[-1], one, None if is_one else i)
     return found[0] if is_one else found
-
-
-def _after(fitted: Any) -> int:
-    if fitted is None or fitted[-1] or not fitted.any():
-        return 1
-    return int(np.flatnonzero(fitted)[-1]) + 1
 
 
 def _of_one(
@@ -134,28 +128,3 @@ def _raise_on_failure(found: Backtest, data: Data, series: int | None) -> None:
         for note in notes + [f"This happens in series {series}."] * (series is not None):
             error.add_note(note)
         raise error
-
-
-def _fitted_rows(model: Model, data: Data) -> Bool[np.ndarray, " rows"] | None:
-    """Those that the model's own fit saw, if it has one and they can be told."""
-    if (found := origin(model)) is None or is_traced(data):
-        return None
-    y = np.asarray(data.y)
-    if not found.data:
-        # A saved fit has only a hash of its values, by which the first rows can be known.
-        rows = int(np.searchsorted(np.cumsum(np.sum(~np.isnan(y), axis=1)), found.observations)) + 1
-        is_same = rows <= len(y) and fingerprint([data[:rows]]) == found.fingerprint
-        return np.arange(len(y)) < rows if is_same else None
-    # Zeros agree by chance, so a series must agree at all the times that it shares.
-    fitted, own = np.zeros(len(y), bool), _keyed(data)
-    for other in map(_keyed, (x for x in found.data if x.y.shape[1] == y.shape[1])):
-        shared = own.keys() & other.keys()
-        if all(own[place][1] == other[place][1] for place in shared):
-            fitted[[own[place][0] for place in shared]] = True
-    return fitted
-
-
-def _keyed(data: Data) -> dict[tuple[float, int], tuple[int, float]]:
-    """By time and output, the row and the value of each measurement."""
-    t, y = np.asarray(data.t).tolist(), np.asarray(data.y, np.float32)
-    return {(t[i], j): (i, y[i, j]) for i, j in np.argwhere(~np.isnan(y)).tolist()}

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...inference.estimate import Estimate
+from ...inference.predictions.outputs import is_skewed
 from ...learning.printing import listed, table, text
 from ...model import Status
 from ...model.definition.describe import as_html, is_plain
@@ -175,6 +176,11 @@ class Backtest(eqx.Module):
             notes.append(f"{failed} forecasts failed, and the scores leave them out.")
         if self._censored is not None and np.any(self._censored[self.start :]):
             notes.append("Censored values count in the log score alone.")
+        if ahead._predictive and np.any(is_skewed(ahead._predictive) & ~np.isnan(self.error)):
+            notes.append(
+                "Some forecasts are so uncertain that their mean lies far above their interval, "
+                "which inflates the RMSE. Go by the other scores."
+            )
         if names := ahead._outputs_without_quantiles:
             notes.append(f"Only the RMSE is known under a LogDensity, as for {listed(names)}.")
         return tuple(notes)

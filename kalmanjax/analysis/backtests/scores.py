@@ -10,6 +10,7 @@ from ...inference.predictions.marginal import Marginal
 from ...inference.predictions.outputs import coordinate_interval, for_each, is_diffuse
 from ...model import Product
 from ...model.leaves import Static
+from ...model.spaces.space import Line
 
 Table = Float[Array, "rows steps m"]
 
@@ -47,8 +48,8 @@ def differences(space: Product, y: Array, forecast: Array) -> Array:
     """In the user's units, and for a curved block in its tangent."""
     plain = space.coordinates(y - forecast)
     step = space.minus(space.unconstrain(y), space.unconstrain(forecast))
-    is_scaled = np.array([Product.of_lines(("",), {"": x}).is_scaled for x in space.lines()])
-    return jnp.where(jnp.broadcast_to(is_scaled, step.shape), plain, step)
+    is_scaled = np.array([type(line).constrain is not Line.constrain for line in space.lines()])
+    return jnp.where(np.broadcast_to(is_scaled, step.shape), plain, step)
 
 
 @jax.jit

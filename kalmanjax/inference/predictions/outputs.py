@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from ... import tolerances as tol
 from ...core.predictive import Predictive
 from ...model import Product
 from ...model.distributions.families import Counts, LogDensity
@@ -70,6 +71,13 @@ def _of_one(ask: Callable[..., Array], kind: tuple, given: tuple[Predictive, lis
 
 def is_diffuse(law: Predictive) -> Array:
     return jnp.any(jnp.isinf(law.in_full().components.variance), axis=-2)
+
+
+def is_skewed(law: Predictive) -> np.ndarray:
+    """Where a count's mean lies far above its interval, since its logarithm is so uncertain."""
+    law, is_count = jax.device_get(law), [issubclass(family, Counts) for family in law.families]
+    variance = np.max(np.where(law.weights > 0.01, law.components.variance, 0), axis=-2)
+    return (variance > tol.SKEWED) & np.array(is_count)
 
 
 @functools.partial(jax.jit, static_argnums=1)

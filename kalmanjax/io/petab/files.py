@@ -13,19 +13,20 @@ from typing import Any
 
 import pandas as pd
 
-from ..sbml.files import about, checked_file, required
+from ...runtime.extras import from_extra
+from ..sbml.files import about, checked_file
 
 _MOST_ROWS, _LONGEST_FORMULA = 100_000, 20_000
 
 
 def staged(path: Path, folder: Path) -> tuple[dict[str, Any], list[Path]]:
     """A configuration whose tables are clean copies in `folder`; and the model, then the others."""
-    yaml, path = required("yaml"), checked_file(path)
+    yaml, path = from_extra("petab", "yaml"), checked_file(path)
     with in_its_own_words():
         config = yaml.load(path.read_bytes(), _plain_loader(yaml))
         if not isinstance(config, dict) or "format_version" not in config:
             raise ValueError("it is not a PEtab problem: it has no format_version")
-        required("petab.v1.yaml").validate_yaml_syntax(config)
+        from_extra("petab", "petab.v1.yaml").validate_yaml_syntax(config)
     for name, extension in (config.pop("extensions", None) or {}).items():
         if extension.get("required", True):
             raise ValueError(f"the PEtab extension {name!r} is not supported")
@@ -87,7 +88,9 @@ def _clean_table(path: Path) -> bytes:
             if len(cell) > _LONGEST_FORMULA:
                 raise ValueError(f"a formula is longer than {_LONGEST_FORMULA:,} characters")
             for text in cell.split(";") if re.search(r"\^|(pow|exp|sinh|cosh)\s*\(", cell) else ():
-                _check_constants(required("petab.v1.math").sympify_petab(text, evaluate=False))
+                _check_constants(
+                    from_extra("petab", "petab.v1.math").sympify_petab(text, evaluate=False)
+                )
         is_empty = cells == ""
         is_stray = cells.columns.str.startswith("Unnamed: ") & is_empty.all()
         return cells.loc[~is_empty.all(axis=1), ~is_stray].to_csv(sep="\t", index=False).encode()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,12 @@ from ...learning.searching import problem_of
 from ...learning.sensitivity import Sensitivities, Terms, innovation_slopes, on_host
 from ...linalg import safe_sqrt
 from ...model import Status
+from ...model.leaves import Static
 from ...runtime import flat_where_failed, is_traced
 from ...runtime.placement import placed
 from .layout import Layout
 from .paths import Paths, Predictions
+from .priors import Prior
 
 Each = Float[Array | np.ndarray, " measurements"]
 
@@ -86,6 +88,17 @@ class PathObjective(Objective):
 
     def loss(self, x: Float[Array, " all"]) -> Float[Array, ""]:
         return -log_likelihood(self.paths, x, self._y) - self.log_prior(x)
+
+    def for_sampling(self) -> Self:
+        """A prior on a parameter's scale gets the Jacobian that PEtab's objective leaves out."""
+
+        def as_density(leaf: Any) -> Any:
+            if not (isinstance(leaf, Static) and isinstance(leaf.value, Prior)):
+                return leaf
+            return Static(dataclasses.replace(leaf.value, has_jacobian=True))
+
+        given = jax.tree.map(as_density, self.given, is_leaf=lambda x: isinstance(x, Static))
+        return self.changed(given=given, is_searching=False)
 
     def _slopes(self, x: Any) -> Any:
         found = placed(_slopes, self.paths, x, self._y, tol.CORNER * self.is_searching)()

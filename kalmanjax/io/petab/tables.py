@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..sbml.files import about, document, required
+from ...runtime.extras import from_extra
+from ..sbml.files import about, document
 from ..sbml.formulas import TIME, Formula
 from ..sbml.mathml import operation
 from ..sbml.network import Network
@@ -91,7 +92,7 @@ def _formula(tree: Any) -> Formula:
 
 
 def _first_version(config: dict, folder: str) -> Tables:
-    v1, parse = required("petab.v1"), required("petab.v1.math").sympify_petab
+    v1, parse = from_extra("petab", "petab.v1"), from_extra("petab", "petab.v1.math").sympify_petab
     problem = v1.Problem.from_yaml(config, folder)
     for name in ("measurement", "observable", "condition", "parameter"):
         if getattr(problem, f"{name}_df") is None:
@@ -163,7 +164,7 @@ def _by_name(parameter: Any, rows: dict[str, Any]) -> dict[str, Parameter]:
 
 
 def _second_version(config: dict, folder: str) -> Tables:
-    problem = required("petab.v2").Problem.from_yaml(config, folder)
+    problem = from_extra("petab", "petab.v2").Problem.from_yaml(config, folder)
     problem.assert_valid()
     has_priors = any(x.estimate and x.prior_distribution for x in problem.parameters)
 

@@ -1,26 +1,17 @@
 """Open the files of a published model, within limits, and the packages that read them."""
 
 import contextlib
-import importlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
+from ...runtime.extras import from_extra
+
 MOST_BYTES = 20 * 2**20
 # libsbml recurses on each level, and makes a level of each term of a sum.
 _MOST_DEPTH, _MOST_TERMS = 200, 1000
-
-
-def required(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"SBML and PEtab files need the package {error.name or module}. From a checkout of "
-            'kalmanjax, install it with: pip install ".[petab]"'
-        ) from error
 
 
 @contextlib.contextmanager
@@ -49,7 +40,7 @@ def checked_file(path: str | os.PathLike[str]) -> Path:
 
 def document(path: str | os.PathLike[str]) -> Any:
     """The file as libsbml reads it. It must be plain XML, with no entities."""
-    libsbml, path, parser = required("libsbml"), checked_file(path), expat.ParserCreate()
+    libsbml, path, parser = from_extra("petab", "libsbml"), checked_file(path), expat.ParserCreate()
     children = [0]
 
     def refuse(problem: str) -> None:

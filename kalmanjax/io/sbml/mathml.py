@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .files import required
+from ...runtime.extras import from_extra
 from .formulas import COMPARISONS, OPERATIONS, TIME, Formula
 
 # Functions that call each other can make a short file stand for an endless formula.
@@ -19,7 +19,7 @@ Scope = Mapping[str, Callable[[], Formula]]
 @functools.cache
 def _kinds() -> dict[int, str]:
     """The kinds of node, by the last word of libsbml's name for each."""
-    names = vars(required("libsbml")).items()
+    names = vars(from_extra("petab", "libsbml")).items()
     starts = "AST_FUNCTION_", "AST_LOGICAL_", "AST_RELATIONAL_", "AST_CONSTANT_", "AST_"
     return {
         kind: functools.reduce(str.removeprefix, starts, name).lower()

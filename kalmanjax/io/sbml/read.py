@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from ...model import Gaussian, Model
 from ...model.functions import Params
-from .files import about, document, required
+from ...runtime.extras import from_extra
+from .files import about, document
 from .mathml import MathReader
 from .translate import checked, translated
 
@@ -81,7 +82,7 @@ def read_sbml(
 
 
 def _parsed(text: str, model: Any) -> Any:
-    libsbml = required("libsbml")
+    libsbml = from_extra("petab", "libsbml")
     if (tree := libsbml.parseL3FormulaWithModel(text, model)) is None:
         raise ValueError(f"outputs has a bad formula. {libsbml.getLastParseL3Error()}")
     return MathReader(model)(tree, {})

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...runtime import concrete
+from ...runtime import concrete, is_traced
+from ...runtime.tracing import warn
 from ..data import Data
 from ..definition.model import Model
-from ..definition.signature import output_space
+from ..definition.signature import output_space, prior_at
 from ..distributions.families import Counts, Family, StudentT
 from ..functions import Function, NonAdditive
 from ..leaves import unknown_name
@@ -57,6 +58,25 @@ def families_of(model: Model, space: Product) -> Function | None:
             "carry any other noise as a state"
         )
     return lambda t, x, u, p: tuple(Group(f.at(t, u, p), outputs) for f, outputs in groups)
+
+
+def check_first_limits(model: Model, data: Data) -> None:
+    """Warn of censored values that come before anything has confined a diffuse state."""
+    if (
+        data.censored is None
+        or data.y.ndim != 2
+        or is_traced((data.y, data.censored, model.params))
+    ):
+        return
+    is_measured, is_limit = ~np.isnan(data.y), np.not_equal(data.censored, 0)
+    first = np.argmax(is_measured.any(axis=1))
+    if not np.any((is_measured & is_limit)[first]) or is_traced(data.params):
+        return
+    if prior_at(model.prior, model.params | data.params).is_diffuse:
+        warn(
+            "the data starts with a censored value, which cannot confine a diffuse state and then "
+            "counts as probability one half: give that state a finite prior, so that it is used"
+        )
 
 
 def check_measurements(model: Model, data: Data) -> None:
