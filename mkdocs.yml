@@ -64,12 +64,14 @@ nav:
       - gaussian-filters.md
       - sampling-filters.md
       - smoothing.md
+      - forecasts.md
       - streaming.md
       - constraints-and-unknown-inputs.md
   - Parameters:
       - fitting.md
       - populations.md
       - uncertainty.md
+      - posteriors.md
       - own-loss.md
       - online-parameters.md
   - Checks:

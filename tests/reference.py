@@ -138,3 +138,15 @@ def assert_drawn_from(draws, mean, cov):
         errors, (variances, np.outer(variances, variances) + cov**2), strict=True
     ):
         np.testing.assert_array_less(np.abs(error), 5 * np.sqrt(spread / size) + 1e-12)
+
+
+def mixed_over_gaussian(given, mean, variance, near):
+    """The mean of `given(x)` for a Gaussian `x`, where it may change sharply `near` a point."""
+    from scipy import integrate, stats
+
+    if variance == 0:
+        return given(mean)
+    law = stats.norm(mean, variance**0.5)
+    ends = mean + 9 * law.std() * np.array([-1, 1])
+    points = np.clip(near + np.array([-1, -0.03, 0, 0.03, 1]), *ends)
+    return integrate.quad(lambda x: law.pdf(x) * given(x), *ends, points=points, limit=200)[0]

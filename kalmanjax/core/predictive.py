@@ -22,7 +22,9 @@ Table = Float[Array, "*rows #components #m"]
 # A bent output is exact at its median and at the ends of its 95% interval.
 _REACH = 1.959963984540054
 # A larger mixture is merged into bins, whose edges come from a sample of its components.
-_SAMPLE, _BINS, _TAIL_BINS = 64, 32, 4
+_SAMPLE, _BINS, _TAIL_BINS, _GAPS = 64, 32, 4, 3
+# For each so many, a further sample costs little beside the rest.
+_LARGE_CLOUD = 4096
 # Plain Gaussians need no quadrature, so more of them are kept as they are.
 _MOST_GAUSSIANS = 256
 
@@ -188,14 +190,22 @@ def _binned(law: Predictive) -> Predictive:
 
 def _bins(values: Array) -> Array:
     """The number of each one's bin. Bins are finer in the tails, and the least value has one."""
-    sample = in_order(values[:: len(values) // _SAMPLE][:_SAMPLE])
-    even = np.linspace(-1, 1, _BINS - 2 * _TAIL_BINS)
-    ranks = (_SAMPLE - 1) * (2 + even + np.sin(even * np.pi / 2)) / 4
+    count = _SAMPLE * min(1 + len(values) // _LARGE_CLOUD, 3)
+    sample = in_order(values[:: len(values) // count][:count])
+    even = np.linspace(-1, 1, _BINS - 2 * _TAIL_BINS - _GAPS)
+    ranks = (count - 1) * (4 + even + 3 * np.sin(even * np.pi / 2)) / 8
     inner, least = sample[np.round(ranks).astype(int)], jnp.min(values)
     shares = (np.arange(1, _TAIL_BINS) / _TAIL_BINS) ** 2
     below = inner[0] + (least - inner[0]) * shares[::-1]
     above = inner[-1] + (jnp.max(values) - inner[-1]) * shares
-    edges = jnp.concatenate([least[None], below, inner, above])
+    # A bin across the gap between two modes would smear its weight over both.
+    places = np.arange(1, count)
+    harms, parting = jnp.diff(sample) * np.sqrt(places * places[::-1]), []
+    for _ in range(_GAPS):
+        widest = jnp.argmax(harms)
+        parting.append((sample[widest] + sample[widest + 1]) / 2)
+        harms = jnp.where(places - 1 == widest, 0, harms)
+    edges = in_order(jnp.concatenate([least[None], below, inner, above, jnp.stack(parting)]))
     found = jnp.zeros(len(values), jnp.int32)
     for step in 2 ** np.arange(_BINS.bit_length() - 1)[::-1]:
         found += jnp.where(values > edges[found + int(step - 1)], jnp.int32(step), 0)

@@ -80,7 +80,21 @@ def test_a_forecast_goes_on_in_dates(run):
     assert table["date"].tolist() == ["2024-02-29", "2024-03-31"]
     assert_allclose(table["predicted_y0"], 1.4)
     assert_allclose(table["predicted_y0_std"] ** 2, [3.6, 4.6])
+    assert_allclose(table["predicted_y0_upper"], 1.4 + 1.959964 * np.sqrt([3.6, 4.6]))
     assert is_picture("f.png")
+
+
+def test_a_backtest_starts_after_the_rows_of_a_saved_fit(run):
+    y = np.random.default_rng(0).normal(size=30).cumsum().round(2)
+    for name, rows in (("first.csv", y[:20]), ("all.csv", y)):
+        Path(name).write_text("t,y\n" + "".join(f"{t},{value}\n" for t, value in enumerate(rows)))
+    run("fit models.py:walk first.csv --free Q --out fit.json")
+    line = "backtest models.py:walk all.csv --fit fit.json --steps 2"
+    later = run(f"{line} --plot b.png")
+    assert later.table["count"].tolist() == [10, 9] and "fitted" not in later.stderr
+    assert_allclose(later.table["no_change_rmse"][0], np.sqrt(np.mean(np.diff(y[19:]) ** 2)))
+    assert "Pass --start 20" in run(f"{line} --start 5").stderr
+    assert is_picture("b.png")
 
 
 def test_a_forecast_reads_its_inputs_on_the_clock_of_the_data(run):

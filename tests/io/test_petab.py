@@ -127,6 +127,16 @@ def test_each_noise_has_its_density(family, scale, tmp_path):
     assert_allclose(kj.log_likelihood(problem.model, problem.data), expected, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_prior_on_a_parameters_scale_is_sampled_as_a_density_there(tmp_path):
+    prior = {"objectivePriorType": "parameterScaleNormal", "objectivePriorParameters": "-1;0.5"}
+    vague = {"nominalValue": 50.0, "estimate": 0}
+    problem = kj.read_petab(decay(tmp_path, {"k": {"nominalValue": 0.1} | prior, "s": vague}))
+    drawn = np.log10(kj.sample_posterior(problem.fit(), key=jax.random.key(0)).samples["k"])
+    # The data says next to nothing. Without the Jacobian, the mean would be -0.42.
+    assert_allclose([drawn.mean(), drawn.std()], [-1, 0.5], atol=0.06)
+
+
 def test_a_fit_with_a_prior_finds_the_maximum_and_serves_as_any_other(tmp_path):
     prior = {"objectivePriorType": "parameterScaleNormal", "objectivePriorParameters": "-1;0.5"}
     problem = kj.read_petab(decay(tmp_path, {"k": {"nominalValue": 900.0} | prior, "s": 1.0}))

@@ -186,9 +186,23 @@ def test_families_by_name_under_a_joint_filter():
     assert_allclose(est.log_likelihood, -2.265512 - 2.516535, atol=1e-6)
 
 
-def test_a_diffuse_rate_waits_for_a_positive_count():
+@pytest.mark.parametrize("name", ["poisson", "negative", "binomial"])
+@pytest.mark.parametrize("variance", [np.inf, 1e7, 1e3])
+def test_a_zero_under_a_vague_prior_is_refused(name, variance):
+    """To drop it would give Gamma(4, 1) for a Poisson rate, where Gamma(4, 2) is right."""
+    with pytest.raises(kj.EstimationError, match="PRIOR_TOO_VAGUE at row 1"):
+        kj.filter(model_of(name, 0.0, variance), kj.Data([np.nan, 0, 4]))
+
+
+def test_a_first_limit_under_a_diffuse_prior_warns():
+    data = kj.Data([0.5, 1.0], censored=[-1, 0])
+    with pytest.warns(UserWarning, match="cannot confine a diffuse state"):
+        kj.filter(model_of("gaussian", 0.0, np.inf), data)
+
+
+def test_a_diffuse_rate_is_confined_by_a_positive_count():
     model = model_of("poisson", 0.0, np.inf).replace(R=None)
-    est = kj.filter(model, kj.Data([0, 4]))
+    est = kj.filter(model, kj.Data([np.nan, 4]))
     assert np.isposinf(est.std[0, 0])
     assert_allclose(est.mean[1], special.digamma(4), rtol=1e-6)
     assert_allclose(est.cov[1], special.polygamma(1, 4), rtol=1e-6)

@@ -185,3 +185,15 @@ def test_mistakes(past):
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_bands_of_counts_are_whole_and_a_backtest_is_drawn_at_what_it_forecasts():
+    rate, prior = (lambda t, x, u, p: jax.numpy.exp(x)), kj.Gaussian(np.log(1.5), 0.0)
+    model = kj.Model(kj.Linear(1.0), rate, 0.0, None, prior, family=kj.Poisson(), outputs=(PLACE,))
+    data = kj.Data(pd.Series([1.0, 0, 3, 2, 1], DATES[:5]))
+    ahead = kj.plot.forecast(kj.forecast(model, data, t=[5, 6])).axes
+    first, last = kj.plot.backtest(kj.backtest(model, data, steps=3)).axes
+    for axis in (*ahead, first, last):
+        assert set(axis.collections[0].get_paths()[0].vertices[:, 1]) == {0, 4}
+    assert list(last.lines[0].get_xdata()) == list(DATES[3:5])
+    assert last.get_ylabel() == f"{PLACE}\n3 steps ahead"

@@ -89,7 +89,7 @@ def _of_one(
     fitted: Any,
 ) -> Backtest:
     padded, method, key = checked_arguments(model, padded, method, key)
-    for part in (part for part in nested(method) if isinstance(part, WholeRecord)):
+    for part in filter(_sees_the_whole_record, nested(method)):
         raise TypeError(
             f"{type(part).__name__} fits the whole record, so its forecasts would have seen their "
             "own future: backtest a filter such as kj.EKF(), or a kj.Joint around one"
@@ -110,6 +110,12 @@ def _of_one(
         ahead = taken(ahead, slice(len(data)))
     whole = Backtest(data.t, last.status, last.failed_at, ahead, data.y, data.censored, start)
     return with_fields(whole, _index=data.index, _fitted=fitted)
+
+
+def _sees_the_whole_record(method: Estimator) -> bool:
+    """A user's method does if it has either hook that is handed all the rows."""
+    has_own_run = not type(method).run.__module__.startswith("kalmanjax.")
+    return isinstance(method, WholeRecord) or has_own_run or hasattr(method, "for_record")
 
 
 def _went_through(result: tuple[Any, Any]) -> Any:

@@ -24,10 +24,10 @@ Scalar = Float[Array, ""]
 
 _NODES = 6
 # Edges of panels, in standard deviations.
-_GAUSSIAN_EDGES = np.array([-8.5, -5.5, -3.3, -1.6, 0, 1.6, 3.3, 5.5, 8.5])
-_SCORE_EDGES = np.array([-4.5, -3, -2, -1.2, -0.55, 0, 0.55, 1.2, 2, 3, 3.8, 4.5])
+_GAUSSIAN_EDGES = (-8.5, -5.5, -3.3, -1.6, 0, 1.6, 3.3, 5.5, 8.5)
+_SCORE_EDGES = (-4.5, -3, -2, -1.2, -0.55, 0, 0.55, 1.2, 2, 3, 3.8, 4.5)
 # On the scale of asinh, where even a power law falls exponentially.
-_NOISE_EDGES = np.array([-24, -12, -6.5, -4, -2.7, -1.8, -0.9, 0, 0.9, 1.8, 2.7, 4, 6.5, 12, 24.0])
+_NOISE_EDGES = (-24, -12, -6.5, -4, -2.7, -1.8, -0.9, 0, 0.9, 1.8, 2.7, 4, 6.5, 12, 24.0)
 _FARTHEST, _LONGEST_STEP, _MOST_STEPS = 40.0, 2.0, 120
 
 
@@ -67,12 +67,11 @@ def _below_with_normal_noise(part: Components, y: Scalar) -> Scalar:
     gap, std = y - part.centre, safe_sqrt(part.variance)
     if part.bend is None:
         return ndtr(_in_stds(gap, safe_sqrt(part.variance + part.noise)))
-    reach = safe_sqrt(_noise_at(part, gap, y)) * _GAUSSIAN_EDGES
-    about = jnp.clip(
-        _in_stds(_straightened(part.bend, gap + reach), std), *_GAUSSIAN_EDGES[[0, -1]]
-    )
+    normal = np.array(_GAUSSIAN_EDGES, y.dtype)
+    reach = safe_sqrt(_noise_at(part, gap, y)) * normal
+    about = jnp.clip(_in_stds(_straightened(part.bend, gap + reach), std), normal[0], normal[-1])
     # A lognormal changes by a large factor within one standard deviation.
-    own = np.concatenate([_GAUSSIAN_EDGES, (_GAUSSIAN_EDGES[1:] + _GAUSSIAN_EDGES[:-1]) / 2])
+    own = np.concatenate([normal, (normal[1:] + normal[:-1]) / 2])
     s, weights = map(jnp.ravel, panels(in_order(jnp.concatenate([own, about])), _NODES))
     x, weights = _bent(part.bend, std * s), weights * jnp.exp(-(s**2) / 2)
     below = ndtr(_in_stds(gap - x, safe_sqrt(_noise_at(part, x, y))))
@@ -83,9 +82,10 @@ def _below_in_family(family: Family, part: Components, y: Scalar) -> Scalar:
     """`E[P(output <= W)]` over the family's threshold `W`, which takes no incomplete integral."""
     R = part.noise if part.bend is None else _noise_at(part, y - part.centre, y)
     (peak, width, log_density), std = family.threshold(y, R), safe_sqrt(part.variance)
+    normal, own = (np.array(x, y.dtype) for x in (_GAUSSIAN_EDGES, _NOISE_EDGES))
     gap = peak - part.centre
-    about = jnp.arcsinh((_bent(part.bend, std * _GAUSSIAN_EDGES[1:-1]) - gap) / width)
-    edges = jnp.concatenate([_NOISE_EDGES, jnp.clip(about, *_NOISE_EDGES[[0, -1]])])
+    about = jnp.arcsinh((_bent(part.bend, std * normal[1:-1]) - gap) / width)
+    edges = jnp.concatenate([own, jnp.clip(about, own[0], own[-1])])
     v, weights = map(jnp.ravel, panels(in_order(edges), _NODES))
     grown = jnp.exp(v)
     offsets = width * (grown - 1 / grown) / 2
@@ -190,7 +190,9 @@ class Marginal(NamedTuple):
     def crps(self, y: Scalar) -> Scalar:
         """`integral (P(Y <= x) - [y <= x])^2 dx` in the user's units, between its own quantiles."""
         edges = without_derivatives(
-            lambda: lax.map(lambda at: self._root(at, tol.PANEL_EDGE), jnp.asarray(_SCORE_EDGES))
+            lambda: lax.map(
+                lambda at: self._root(at, tol.PANEL_EDGE), jnp.array(_SCORE_EDGES, y.dtype)
+            )
         )
         edges = in_order(jnp.append(jnp.floor(edges) if self.is_count else edges, y))
         x, weights = _whole_panels(edges) if self.is_count else panels(edges, _NODES)
