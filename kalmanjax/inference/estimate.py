@@ -14,11 +14,11 @@ from ..model import Product, Status
 from ..model.definition.describe import as_html, is_plain, listing
 from ..model.distributions.families import LogDensity
 from ..model.leaves import Static, check_level
-from ..model.spaces.groups import EULER, SO3
 from ..model.spaces.product import Block
 from ..model.spaces.space import Line
 from ..runtime.capacity import check_capacity
 from .predictions.outputs import interval
+from .table import as_dataframe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -205,15 +205,6 @@ class Estimate(eqx.Module):
         centre = self._output_space.coordinates(self._output_space.unconstrain(self.output_mean))
         return Predictive.gaussian(centre, variances(_required(self._output_cov)))
 
-    def _output_columns(self, level: float) -> dict[str, Array]:
-        columns = {"": self.output_mean}
-        if self._output_cov is not None:
-            columns["_std"] = self._output_space.natural_std(self.output_mean, self._output_cov)
-            is_unknown = np.isin(self.output_names, self._outputs_without_quantiles)
-            for name, end in zip(("_lower", "_upper"), self._output_band(level), strict=True):
-                columns[name] = np.where(is_unknown, np.nan, end)
-        return columns
-
     def to_dataframe(self, *, outputs: bool | None = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each time, on the data's own index, with each entry and its own `_std`.
 
@@ -224,39 +215,8 @@ class Estimate(eqx.Module):
                 `_upper` ends of `output_interval`. By default, a forecast has them.
             level: The probability of those intervals.
         """
-        import pandas as pd
-
-        mean = np.atleast_2d(self.mean)
-        if mean.ndim != 2:
-            raise ValueError(
-                f"this Estimate is a batch, with means of shape {mean.shape}: "
-                "take one run with jax.tree.map(lambda x: x[i], estimate)"
-            )
-        std = None if self._cov is None else self._entry_std
-        groups: list[tuple[tuple[str, ...], Any, Any]] = [(self.state_names, mean, std)]
-        rotations = self._space.quaternions()
-        stds = self._space.angle_stds(self.mean, _required(self._cov)) if rotations else []
-        for (key, at, _), std in zip(rotations, stds, strict=True):
-            groups.append((tuple(f"{key}_{x}" for x in EULER), SO3.to_euler(mean[:, at]), std))
-        for name, track in self.extras.get("params", {}).items():
-            if eqx.is_array(track.mean):
-                shape = track.mean.shape[self.mean.ndim - 1 :]
-                labels = tuple(f"{name}{list(index) or ''}" for index in np.ndindex(shape))
-                spread = None if track._std is None else np.reshape(track.std, (len(mean), -1))
-                groups.append((labels, np.reshape(track.mean, (len(mean), -1)), spread))
-        names, columns = [], []
-        for labels, centre, spread in groups:
-            names += labels
-            columns += list(np.atleast_2d(centre).T)
-            if spread is not None:
-                names += [f"{label}_std" for label in labels]
-                columns += list(np.atleast_2d(spread).T)
-        if self.__dict__.get("_is_forecast") if outputs is None else outputs:
-            for end, table in self._output_columns(level).items():
-                names += [f"predicted_{name}{end}" for name in self.output_names]
-                columns += list(np.atleast_2d(table).T)
-        index = pd.Index(np.atleast_1d(self.t), name="t") if self.index is None else self.index
-        return pd.DataFrame(np.column_stack(columns), index=index, columns=pd.Index(names))
+        outputs = self.__dict__.get("_is_forecast", False) if outputs is None else outputs
+        return as_dataframe(self, level if outputs else None)
 
 
 class StateEstimate(eqx.Module):

@@ -30,7 +30,7 @@ def pairs(posterior: Posterior, *, names: Names = None, ax: Panels = None) -> Fi
     if count > 1 and len(set(axes)) == 1:
         raise ValueError(f"ax must be a grid of {count} by {count} axes")
     if ax is None and count > 1:
-        figure.set_size_inches([max(5, 1 + 1.3 * count)] * 2)
+        figure.set_size_inches(side := max(5, 1 + 1.3 * count), side)
     draws, entries = posterior._table[..., columns], {}
     for (i, j), axis in zip(np.ndindex(count, count), axes, strict=True):
         x, y = draws[..., j], draws[..., i]

@@ -193,7 +193,7 @@ class Backtest(eqx.Module):
         for name, step in ((name, step + 1) for name in order for step in range(self.steps)):
             count, *rest, coverage = found.loc[name, step]
             cells = [f"{count:.0f}", *(f"{x:.4g}" for x in rest), f"{coverage:.1%}"]
-            rows.append([name, str(step), *cells, ""])
+            rows.append([name, str(step), *("-" if "nan" in x else x for x in cells), ""])
         head = (
             f"Backtest of rows {self.start} to {len(self.t) - 1}, with {100 * level:g}% intervals"
         )

@@ -1,5 +1,7 @@
 """How good each forecast was, and how good it is to forecast no change."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from ...model.spaces.space import Line
 Table = Float[Array, "rows steps m"]
 
 
-def targets(table: Array, steps: int) -> Array:
+def targets(table: Any, steps: int) -> Any:
     """Entry `[i, j]` is row `i + j + 1`, or the last."""
     rows = np.arange(len(table))[:, None] + np.arange(1, steps + 1)[None]
     return table[np.minimum(rows, len(table) - 1)]
@@ -44,7 +46,7 @@ def _sides(ahead: Estimate, censored: Array | None) -> Table:
     return targets(own, ahead.t.shape[1])
 
 
-def differences(space: Product, y: Array, forecast: Array) -> Array:
+def differences(space: Product, y: Any, forecast: Any) -> Array:
     """In the user's units, and for a curved block in its tangent."""
     plain = space.coordinates(y - forecast)
     step = space.minus(space.unconstrain(y), space.unconstrain(forecast))

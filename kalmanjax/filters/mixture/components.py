@@ -88,7 +88,8 @@ def weighed(
     outputs = pooled(each, jnp.exp(log_weights), system.output_space)
     laws = reports.predictive
     if laws is None:
-        laws = Predictive.gaussian(reports.output_mean, variances(dense(reports.output_cov)))
+        assert reports.output_cov is not None
+        laws = Predictive.gaussian(reports.output_mean, variances(reports.output_cov))
     law = compact(mixed(laws, jnp.exp(log_weights), system.output_space, outputs.mean))
     log_weights, log_likelihood = normalised(log_weights + reports.log_likelihood)
     # A row may be impossible for some components, as long as another explains it.

@@ -85,7 +85,7 @@ def coordinate_interval(law: Predictive, space: Static, level: float) -> tuple[T
     """The equal-tailed interval of each entry of the tangent, in its coordinate."""
     sides = np.reshape([-1, 1], (2, *[1] * (law.components.centre.ndim - 1)))
     both = jax.tree.map(lambda x: jnp.stack([x, x]), law)
-    ends = for_each(Marginal.quantile, both, space.value, sides * ndtri((1 + level) / 2))
+    ends = for_each(Marginal.quantile, both, space.value, ndtri((1 + level) / 2) * sides)
     least = np.where([issubclass(family, Counts) for family in law.families], 0, -np.inf)
     least, diffuse = jnp.broadcast_to(least, ends[0].shape), is_diffuse(law)
     return jnp.where(diffuse, least, ends[0]), jnp.where(diffuse, jnp.inf, ends[1])

@@ -99,7 +99,7 @@ class Posterior(Printable):
     @property
     def model(self) -> Model:
         """The model at the posterior's medians. With `per_series`, that of the first series."""
-        return self._found.at(self._middle, 0)[0]
+        return self._found.marked(self._found.at(self._middle, 0)[0])
 
     def interval(self, level: float = 0.95) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
         """The lower and upper ends of each equal-tailed credible interval, as in `Fit.interval`."""
@@ -110,6 +110,7 @@ class Posterior(Printable):
         check_level(level)
         return np.quantile(self._entries, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
 
+    @np.errstate(over="ignore", invalid="ignore")  # Chains may have run off to infinity.
     def _columns(self, level: float) -> dict[str, np.ndarray]:
         lower, upper = self._ends(level)[:, self._found.free]
         moments = {

@@ -39,7 +39,7 @@ def _smoothed(law: Predictive, pairs: int) -> Predictive:
     """
     parts, (rows, _, outputs) = law.components, law.weights.shape
     shares = np.reshape(law.weights * parts.centre, (rows, 2, pairs, -1, outputs))
-    means = 2 * pairs * shares.sum(axis=3, keepdims=True)
+    means = 2 * pairs * np.nansum(shares, axis=3, keepdims=True)
     odd, even = (means - means[:, ::-1]) / 2, (means + means[:, ::-1]) / 2
     spread, curving = (np.var(x, axis=(1, 2, 3), keepdims=True) for x in (odd, even))
     kept = np.minimum(curving / np.where(spread > 0, spread * tol.NEARLY_LINEAR**2, np.inf), 1)

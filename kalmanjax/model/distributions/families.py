@@ -37,9 +37,10 @@ class Family(eqx.Module):
     @classmethod
     def with_setting(cls, value: Any) -> Self:
         """The family as `at` gives it, with this number for its `setting`."""
+        make: Any = cls
         if cls.setting is None:
-            return cls()
-        return with_fields(cls(**{cls.setting: 1.0}), **{cls.setting: value})
+            return make()
+        return with_fields(make(1.0), **{cls.setting: value})
 
     def at(self, t: Array, u: Array, p: Params) -> "Family":
         """This family with the numbers that hold at one row."""
