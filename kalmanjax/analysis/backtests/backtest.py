@@ -13,7 +13,7 @@ from ...core.loop import subkey
 from ...core.trees import taken
 from ...core.wrapper import nested
 from ...inference.arguments import checked_arguments, checked_key
-from ...inference.predictions.rolling import forecasts_from_every_row
+from ...inference.rolling import forecasts_from_every_row
 from ...inference.shortcuts import without_noise
 from ...learning.result import Fit
 from ...learning.series import padded_alike, with_models

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ...core import Estimator, Report, Task
-from ...core.loop import Cursor, advance, unless_padding
-from ...core.trees import taken
-from ...model import Data, Model, Row, System
-from ...model.leaves import with_fields
-from ..arguments import prepared
-from ..estimate import Estimate
-from ..lead import from_the_prior, row_of
-from ..results import row_estimate
+from ..core import Estimator, Report, Task
+from ..core.loop import Cursor, advance, unless_padding
+from ..core.trees import taken
+from ..model import Data, Model, Row, System
+from ..model.leaves import with_fields
+from .arguments import prepared
+from .estimate import Estimate
+from .lead import from_the_prior, row_of
+from .results import row_estimate
 
 
 def _ahead(
