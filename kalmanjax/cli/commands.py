@@ -12,7 +12,7 @@ import pandas as pd
 
 import kalmanjax as kj
 
-from ..analysis.backtests.fitted import after_the_fit, fitted_rows
+from ..analysis.backtests.fitted import fitted_rows
 from ..catalog.spacing import ROW_SPACING
 from ..inference.results import at_rows
 from ..learning.noise import without_process_noise
@@ -146,7 +146,7 @@ def backtest(job: Job, steps: int, start: int | None, level: float) -> None:
         )
     found, key = {}, jax.random.key(job.how.seed)
     for label, data in series.items():
-        first = start or after_the_fit(fitted_rows(setup.of(label), data))
+        first = start or fitted_rows(setup.of(label), data).start
         found[label] = kj.backtest(setup.of(label), data, method, steps=steps, start=first, key=key)
     tables = {label: each.to_dataframe(level) for label, each in found.items()}
     text = _by_series({label: in_flags(each.summary(level)) for label, each in found.items()})

@@ -200,6 +200,9 @@ def test_it_says_when_it_scores_fitted_rows(nile, tmp_path):
         assert later.to_dataframe()["count"].tolist() == [40]
     assert "Fit to fewer rows" in kj.backtest(fit, data[20:50]).summary()
     assert not kj.backtest(fit.model, kj.Data(data.y + 1, data.t)).notes
+    revised = kj.Data(data.y + (np.arange(100) % 10 == 9)[:, None], data.t)
+    assert kj.backtest(fit, revised).start == 60
+    assert "cannot tell which rows" in kj.backtest(own, revised).summary()
 
 
 def test_a_list_gives_a_list():

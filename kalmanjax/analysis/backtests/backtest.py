@@ -21,7 +21,7 @@ from ...model import Data, EstimationError, Model, Status
 from ...model.leaves import as_count, with_fields
 from ...runtime import flat_where_failed, is_traced
 from ...runtime.capacity import check_batch
-from .fitted import after_the_fit, fitted_rows
+from .fitted import Fitted, fitted_rows
 from .result import Backtest
 
 
@@ -70,7 +70,7 @@ def backtest(
     found, alike = [], series if is_one else padded_alike(series, models)
     for i, (own, one) in enumerate(zip(models, series, strict=True)):
         fitted = fitted_rows(source or own, one)
-        first = start or (after_the_fit(fitted) if source else 1)
+        first = start or (fitted.start if source else 1)
         own_key = key if is_one or key is None else subkey(checked_key(key, "it"), i)
         found.append(_of_one(own, one, alike[i], methods[i], own_key, steps, first, fitted))
         if throw and not is_traced(found[-1]):
@@ -86,7 +86,7 @@ def _of_one(
     key: Any,
     steps: int,
     start: int,
-    fitted: Any,
+    fitted: Fitted,
 ) -> Backtest:
     padded, method, key = checked_arguments(model, padded, method, key)
     for part in filter(_sees_the_whole_record, nested(method)):

@@ -119,12 +119,22 @@ class Backtest(eqx.Module):
         """The continuous ranked probability score, in the output's units. Less is better."""
         return scores.crps(*self._scored)
 
-    def _in_sample(self) -> np.ndarray:
-        """Which of the scored measurements were fitted."""
-        fitted, is_scored = self.__dict__.get("_fitted"), ~np.isnan(self.error)
-        return is_scored & (
-            False if fitted is None else scores.targets(fitted, self.steps)[..., None]
-        )
+    def _fit_notes(self) -> list[str]:
+        if (fitted := self.__dict__.get("_fitted")) is None:
+            return []
+        if not fitted.is_known:
+            return [
+                "The saved fit was not made from the first rows of this series alone, so it cannot "
+                "tell which rows it saw. The scores of any such rows flatter it."
+            ]
+        is_scored = ~np.isnan(self.error)
+        if not (count := np.sum(is_scored & scores.targets(fitted.rows, self.steps)[..., None])):
+            return []
+        remedy = f"Pass start={fitted.end}." if fitted.end < len(self.t) else "Fit to fewer rows."
+        return [
+            f"{count} of the {is_scored.sum()} forecasts are of rows that the model was fitted to, "
+            f"so the scores flatter it. {remedy}"
+        ]
 
     def to_dataframe(self, level: float = 0.95) -> "pd.DataFrame":
         """The mean scores, with a row for each number of `steps` ahead and each `output`.
@@ -160,14 +170,7 @@ class Backtest(eqx.Module):
     @property
     def notes(self) -> tuple[str, ...]:
         """All that calls for care, in words."""
-        notes, ahead, fitted = [], self._ahead, self._in_sample()
-        if fitted.any():
-            after = int(np.flatnonzero(self.__dict__["_fitted"])[-1]) + 1
-            remedy = f"Pass start={after}." if after < len(self.t) else "Fit to fewer rows."
-            notes.append(
-                f"{fitted.sum()} of the {np.sum(~np.isnan(self.error))} forecasts are of rows that "
-                f"the model was fitted to, so the scores flatter it. {remedy}"
-            )
+        notes, ahead = self._fit_notes(), self._ahead
         if self.status != Status.OK:
             notes.append(
                 f"The filter failed with {Status(int(self.status)).name} at row {self.failed_at}."
