@@ -149,7 +149,7 @@ def backtest(job: Job, steps: int, start: int | None, level: float) -> None:
         first = start or fitted_rows(setup.of(label), data).start
         found[label] = kj.backtest(setup.of(label), data, method, steps=steps, start=first, key=key)
     tables = {label: each.to_dataframe(level) for label, each in found.items()}
-    text = _by_series({label: in_flags(each.summary(level)) for label, each in found.items()})
+    text = _by_series({x: in_flags(each._described(tables[x], level)) for x, each in found.items()})
     write_table(stacked(tables, job.read.series_column), results.out, text)
     each = len({1, steps})
     panels = each * min(len(setup.model.output_names), _MOST_PANELS // each)

@@ -59,6 +59,5 @@ def forecasts_from_every_row(
     last, found, _ = method.run(system, task._replace(record=record))
     found = taken(found, slice(lead, None))
     if lead:
-        found = with_fields(found, failed_at=row_of(found.failed_at))
         last = last._replace(failed_at=row_of(last.failed_at))
     return found, last._replace(state=None)

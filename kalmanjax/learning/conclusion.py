@@ -116,8 +116,8 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     doubts, is_tracking = rejections(pure, series, x)
     scale, notes = scores.pop("noise_scale", None), (*doubts, *notes, *scores.pop("notes", ()))
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
-    effects, series = scores.pop("effects", None), tuple(series)
-    found = Estimates(*parts, fingerprint(series), hidden, effects, pure.observations, series)
+    effects, seen = scores.pop("effects", None), (pure.observations, tuple(series))
+    found = Estimates(*parts, fingerprint(series), hidden, effects, *seen)
     converged = bool(is_converged(outcome, unknowns.is_own()[free]) and is_tracking)
     verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
-    return Fit(found, verdict, Record(pure, series, found, outcome, rise))
+    return Fit(found, verdict, Record(pure, found, outcome, rise))

@@ -70,7 +70,7 @@ class Fit(Printable):
         self.log_likelihood, self.log_prior = verdict.log_likelihood, verdict.log_prior
         self.sum_of_squares, self.loss = verdict.sum_of_squares, verdict.loss
         self.starts = np.array(verdict.starts)
-        self._roster = Roster(found, getattr(afterwards, "series", ()))
+        self._roster = Roster(found)
 
     @property
     def model(self) -> Model:

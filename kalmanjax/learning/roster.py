@@ -14,10 +14,9 @@ from .series import checked_series, series_labels
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Roster:
-    """A fit's estimates, and the series that it was made from. A saved fit has none."""
+    """What a fit's estimates say of its own series, and of new ones."""
 
     found: Estimates
-    own: Sequence[Data]
 
     @functools.cached_property
     def pooled(self) -> tuple[Model, Any]:
@@ -39,7 +38,7 @@ class Roster:
 
     def _places(self, series: Sequence[Data]) -> list[Any]:
         """Where each is among the fit's own, or None."""
-        own = {id(one): i for i, one in enumerate(self.own)}
+        own = {id(one): i for i, one in enumerate(self.found.data)}
         return [own.get(id(one)) for one in series]
 
     def labelled(self, data: Any, purpose: str) -> tuple[list[Data], tuple[Any, ...]]:
@@ -47,9 +46,9 @@ class Roster:
 
         Those of a plain list get the fit's labels, if they are its own or as many.
         """
-        if data is None and not self.own:
+        if data is None and not self.found.data:
             raise ValueError(f"{purpose} needs the data, which a saved fit does not hold: pass it")
-        series = checked_series(self.own if data is None else data, self.found.given[0])
+        series = checked_series(self.found.data if data is None else data, self.found.given[0])
         known = self.found.series
         if data is None or hasattr(data, "labels"):
             return series, getattr(data, "labels", known)

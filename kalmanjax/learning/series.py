@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..inference.arguments import check_model
+from ..core.loop import subkey
+from ..inference.arguments import check_model, checked_key
 from ..model import Data, Model
 from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
@@ -69,6 +70,11 @@ def refuse_traced(arguments: Any, name: str) -> None:
 
 def series_labels(data: Any) -> tuple[Any, ...]:
     return (0,) if isinstance(data, Data) else tuple(getattr(data, "labels", range(len(data))))
+
+
+def series_key(key: Any, data: Any, i: int) -> Any:
+    """The key of series `i` of a list. A single series has the key itself."""
+    return key if key is None or isinstance(data, Data) else subkey(checked_key(key, "it"), i)
 
 
 def fingerprint(series: Sequence[Data]) -> str:

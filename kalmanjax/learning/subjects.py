@@ -28,7 +28,7 @@ from .population.effects import Mixed, refuse_without_random
 from .population.local import Subject
 from .population.marginal import marginals, stacked_series, with_shortcuts
 from .result import Fit
-from .series import checked_series, padded_alike, with_models
+from .series import checked_series, padded_alike, series_key, with_models
 
 
 def _cohort(source: Any, data: Any, method: Any) -> Cohort:
@@ -51,10 +51,6 @@ def _for_each(value: Any, name: str, count: int, axes: int) -> list[Any]:
     return list(value)
 
 
-def _key_of(key: Any, data: Any, i: int) -> Any:
-    return key if key is None or isinstance(data, Data) else subkey(checked_key(key, "it"), i)
-
-
 def _cut(estimate: Estimate, rows: slice) -> Estimate:
     """On the host if it can be, where another length compiles nothing."""
     if is_traced(estimate):
@@ -64,7 +60,9 @@ def _cut(estimate: Estimate, rows: slice) -> Estimate:
 
 def smooth(source: Any, data: Any, method: Any, at: Any, key: Any, throw: bool) -> Any:
     cohort = _cohort(source, data, method)
-    found = smoothed(cohort, at, [_key_of(key, data, i) for i in range(len(cohort.series))], throw)
+    found = smoothed(
+        cohort, at, [series_key(key, data, i) for i in range(len(cohort.series))], throw
+    )
     return found[0] if isinstance(data, Data) else found
 
 
@@ -85,7 +83,7 @@ def forecast(
     source: Any, data: Any, method: Any, t: Any, u: Any, doses: Any, key: Any, throw: bool
 ) -> Any:
     cohort = _cohort(source, data, method)
-    keys = [_key_of(key, data, i) for i in range(len(cohort.series))]
+    keys = [series_key(key, data, i) for i in range(len(cohort.series))]
     found = forecasts(cohort, t, u, doses, keys, throw)
     return found[0] if isinstance(data, Data) else found
 

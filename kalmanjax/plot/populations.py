@@ -16,7 +16,7 @@ from ..model import ODE, Data
 from ..model.leaves import as_count, check_level, unknown_name
 from .canvas import COLOURS, INK, Names, Panels, chosen, figure_legend, label, panels
 from .grid import grid, shown
-from .layers import Layer, dot_size, draw, time_axis
+from .layers import Layer, dot_size, draw, output_layer, time_axis
 
 _POINTS = 300
 _PERCENTILES = (5, 50, 95)
@@ -74,10 +74,13 @@ def individuals(
 
     def panel(i: int, axes: Any) -> None:
         estimate, one, (t, time) = own[i], every[i], time_axis(own[i])
-        band = estimate._output_band(level)
         when = time_axis(one)[0] if t.dtype.kind == "M" else np.asarray(one.t)
-        marks: dict[str, Any] = {"dot_times": when, "sides": one.censored}
-        layers = [Layer("individual", t, estimate.output_mean, band, np.asarray(one.y), **marks)]
+        marks: dict[str, Any] = {
+            "dots": np.asarray(one.y),
+            "dot_times": when,
+            "sides": one.censored,
+        }
+        layers = [output_layer("individual", estimate, t, level)._replace(**marks)]
         if typical is not None:
             layers.append(Layer("typical", t, typical[i].output_mean, is_forecast=True))
         draw(layers, known, names, level, time, axes)

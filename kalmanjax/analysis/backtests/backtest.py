@@ -9,19 +9,18 @@ from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
 from ...core.estimator import WholeRecord
-from ...core.loop import subkey
 from ...core.trees import taken
 from ...core.wrapper import nested
-from ...inference.arguments import checked_arguments, checked_key
+from ...inference.arguments import checked_arguments
 from ...inference.rolling import forecasts_from_every_row
 from ...inference.shortcuts import without_noise
 from ...learning.result import Fit
-from ...learning.series import padded_alike, with_models
+from ...learning.series import padded_alike, series_key, with_models
 from ...model import Data, EstimationError, Model, Status
 from ...model.leaves import as_count, with_fields
 from ...runtime import flat_where_failed, is_traced
 from ...runtime.capacity import check_batch
-from .fitted import Fitted, fitted_rows
+from .fitted import FittedRows, fitted_rows
 from .result import Backtest
 
 
@@ -71,7 +70,7 @@ def backtest(
     for i, (own, one) in enumerate(zip(models, series, strict=True)):
         fitted = fitted_rows(source or own, one)
         first = start or (fitted.start if source else 1)
-        own_key = key if is_one or key is None else subkey(checked_key(key, "it"), i)
+        own_key = series_key(key, data, i)
         found.append(_of_one(own, one, alike[i], methods[i], own_key, steps, first, fitted))
         if throw and not is_traced(found[-1]):
             _raise_on_failure(found[-1], one, None if is_one else i)
@@ -86,7 +85,7 @@ def _of_one(
     key: Any,
     steps: int,
     start: int,
-    fitted: Fitted,
+    fitted: FittedRows,
 ) -> Backtest:
     padded, method, key = checked_arguments(model, padded, method, key)
     for part in filter(_sees_the_whole_record, nested(method)):

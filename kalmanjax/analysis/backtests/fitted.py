@@ -13,7 +13,7 @@ from ...model import Data, Model
 from ...runtime import is_traced
 
 
-class Fitted(NamedTuple):
+class FittedRows(NamedTuple):
     """The rows that the model's own fit saw. A saved fit may leave that unknown."""
 
     rows: Bool[np.ndarray, " rows"]
@@ -30,22 +30,22 @@ class Fitted(NamedTuple):
         return self.end if 0 < self.end < len(self.rows) else 1
 
 
-def fitted_rows(model: Model, data: Data) -> Fitted:
+def fitted_rows(model: Model, data: Data) -> FittedRows:
     rows = np.zeros(len(data), bool)
     if (found := origin(model)) is None or is_traced(data):
-        return Fitted(rows)
+        return FittedRows(rows)
     if not found.data:
         # A saved fit has only a hash of its values, by which the first rows can be known.
         counts = np.cumsum(np.sum(~np.isnan(data.y), axis=1))
         end = int(np.searchsorted(counts, found.observations)) + 1
         is_same = end <= len(data) and fingerprint([data[:end]]) == found.fingerprint
-        return Fitted((np.arange(len(data)) < end) & is_same, is_same)
+        return FittedRows((np.arange(len(data)) < end) & is_same, is_same)
     shared = _values([data]).merge(_fitted_values(found), on=["t", "output", "rank"])
     # Zeros agree by chance, and a few values may have been revised since.
     telling = shared[(shared["y_x"] != 0) | (shared["y_y"] != 0)]
     agreement = (telling["y_x"] == telling["y_y"]).groupby(telling["series_y"]).mean()
     rows[shared["row_x"][shared["series_y"].map(agreement) > 0.5]] = True
-    return Fitted(rows)
+    return FittedRows(rows)
 
 
 @functools.lru_cache(maxsize=1)

@@ -190,7 +190,10 @@ class Backtest(eqx.Module):
 
     def summary(self, level: float = 0.95) -> str:
         """The table of scores, and the notes."""
-        found = self.to_dataframe(level)[list(_TITLES)].swaplevel()
+        return self._described(self.to_dataframe(level), level)
+
+    def _described(self, scored: "pd.DataFrame", level: float) -> str:
+        found = scored[list(_TITLES)].swaplevel()
         order = self._ahead._output_space.tangent_names
         rows = [["output", "steps", *_TITLES.values(), ""]]
         for name, step in ((name, step + 1) for name in order for step in range(self.steps)):

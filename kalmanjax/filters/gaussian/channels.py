@@ -132,14 +132,11 @@ def _update_by_channel(
 
     y, own = observation.compared(linear.value), observation.own_variances(mean)
     flags = () if row.censored is None else (row.censored,)
-    kinds: list[tuple[Tilt, np.ndarray, Array, tuple]] = []
-    is_linked, is_halved = np.zeros(len(gaussian), bool), jnp.zeros(len(gaussian), bool)
-    for family, outputs in observation.groups(mean):
-        tilt, is_linked[outputs] = (
-            functools.partial(_from_family, family),
-            family.link != "identity",
-        )
-        kinds.append((tilt, outputs, row.observed, (y, own, *flags)))
+    groups, is_halved = observation.groups(mean), jnp.zeros(len(gaussian), bool)
+    kinds: list[tuple[Tilt, np.ndarray, Array, tuple]] = [
+        (functools.partial(_from_family, family), outputs, row.observed, (y, own, *flags))
+        for family, outputs in groups
+    ]
     if flags and gaussian.any():
         kinds.append((_censored, np.flatnonzero(gaussian), observation.is_censored, (y, *flags)))
     for tilt, outputs, used, data in kinds:
@@ -150,6 +147,8 @@ def _update_by_channel(
         )
         total, is_halved = total + jnp.sum(terms), is_halved.at[outputs].set(halved)
 
+    linked = [i for family, outputs in groups if family.link != "identity" for i in outputs]
+    is_linked = np.isin(np.arange(len(gaussian)), linked)
     outside = row.observed & ~gaussian & jnp.isnan(linear.value)
     status = first_failure(
         noise_status(Diagonal(own)),

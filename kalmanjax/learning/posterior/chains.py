@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...inference.remembering import remembered
 from ...linalg import matmul, with_derivative_of
-from ...model.spaces.space import Bounds
 from ...runtime.chunks import count_threads, local_mesh
 from ...runtime.extras import from_extra
 from ...runtime.workers import Workers
@@ -37,11 +36,6 @@ class Draws(NamedTuple):
     n_steps: Any
     acceptance_rate: Any
     step_size: Any
-
-
-def host_bounds(pure: Objective) -> Bounds:
-    """Those of the free entries, for NumPy in float64."""
-    return jax.tree.map(lambda side: np.asarray(side, np.float64)[pure.free], pure.bounds)
 
 
 def log_density(pure: Objective, z: Float[Array, " size"]) -> Float[Array, ""]:
@@ -124,8 +118,7 @@ def run_chains(
     keys, numbers, kept = list(jax.random.split(key, count)), itertools.count(), []
     places = list(starts.astype(dtype))
 
-    def restarted(step: float) -> Any:
-        return jax.tree.map(lambda x: np.asarray(x, jnp.result_type(x)), begin(step))
+    fresh = jax.tree.map(lambda x: np.asarray(x, jnp.result_type(x)), begin(_FIRST_STEP))
 
     def block(workers: Workers, is_warm: bool) -> Draws:
         settings = root.astype(dtype), np.asarray(target, dtype), np.bool_(is_warm)
@@ -144,14 +137,14 @@ def run_chains(
     def joined(blocks: list[Draws]) -> Draws:
         return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *blocks)
 
-    tunings = [restarted(_FIRST_STEP)] * count
+    tunings = [fresh] * count
     ends = np.unique(np.ceil(np.array(_WINDOWS) * warmup / BLOCK).astype(int))
     with Workers(min(count, count_threads(local_mesh()))) as workers:
         for i, length in enumerate(np.diff(ends, prepend=0)):
             window = joined([block(workers, False) for _ in range(length)])
             if 0 < i < len(ends) - 1:
                 root = _rescaled(root, window.z.astype(np.float64))
-                tunings[:] = [restarted(_FIRST_STEP)] * count
+                tunings[:] = [fresh] * count
         try:
             while len(kept) * BLOCK < draws:
                 kept.append(block(workers, True))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ...core.trees import taken
 from ...inference import verbs
 from ...inference.estimate import Estimate
 from ...model import Data, Doses, Model
@@ -18,7 +19,7 @@ from ..printing import Printable, listed, table, text
 from ..result import Fit
 from ..uncertainty.forecasting import effect_count, over_draws
 from ..unknowns import float_leaves, float_paths
-from .chains import Draws, host_bounds
+from .chains import Draws
 from .convergence import Mixing, verdict
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def _entries(pure: Objective, z: np.ndarray) -> np.ndarray:
     """All the entries in the user's units, held ones too, along the last axis."""
     x = np.tile(np.asarray(pure.base, np.float64), (*z.shape[:-1], 1))
     with np.errstate(over="ignore"):
-        x[..., pure.free] = host_bounds(pure).constrain(z.astype(np.float64))
+        x[..., pure.free] = taken(pure.bounds, pure.free).constrain(z.astype(np.float64))
     has_matrices = any(True for _ in pure.unknowns.matrices())
     return np.apply_along_axis(pure.unknowns.entries, -1, x) if has_matrices else x
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ...core import Estimator
+from ...core.trees import taken
 from ...core.wrapper import nested
 from ...filters.particle.weighted import WeightedFilter
 from ...inference.arguments import batch_key, checked_key
@@ -24,7 +25,7 @@ from ..result import Fit
 from ..series import refuse_traced
 from ..uncertainty.record import Record
 from ..unknowns import Matrix, Vector, nearest_bound, off_bounds
-from .chains import BLOCK, host_bounds, run_chains, scattered
+from .chains import BLOCK, run_chains, scattered
 from .result import Posterior
 
 
@@ -106,7 +107,7 @@ def _check_method(method: Any) -> None:
 
 
 def _loss(pure: Objective, z: Vector) -> float:
-    return float(pure.evaluate(host_bounds(pure).constrain(z), False)[0])
+    return float(pure.evaluate(taken(pure.bounds, pure.free).constrain(z), False)[0])
 
 
 def _first_guess(pure: Objective, record: Record) -> tuple[Vector, Matrix]:
@@ -114,7 +115,7 @@ def _first_guess(pure: Objective, record: Record) -> tuple[Vector, Matrix]:
 
     An estimate at a bound lies infinitely far out on that scale, where the posterior does not.
     """
-    bounds, best = host_bounds(pure), np.asarray(record.outcome.x, np.float64)
+    bounds, best = taken(pure.bounds, pure.free), np.asarray(record.outcome.x, np.float64)
     distance, inward = nearest_bound(bounds, best)
     least = np.minimum(record.scale / 2, (bounds.upper - bounds.lower) / 4)
     moved = np.where(distance < least, best + inward * (least - distance), best)

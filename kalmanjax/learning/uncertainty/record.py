@@ -26,10 +26,13 @@ class Record:
     """
 
     objective: Objective
-    series: tuple[Data, ...]
     found: Estimates
     outcome: Outcome
     rise: float | None
+
+    @property
+    def series(self) -> tuple[Data, ...]:
+        return self.found.data
 
     @property
     def is_at_the_top(self) -> bool:

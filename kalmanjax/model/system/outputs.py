@@ -62,17 +62,14 @@ def families_of(model: Model, space: Product) -> Function | None:
 
 def check_first_limits(model: Model, data: Data) -> None:
     """Warn of censored values that come before anything has confined a diffuse state."""
-    if (
-        data.censored is None
-        or data.y.ndim != 2
-        or is_traced((data.y, data.censored, model.params))
-    ):
+    if data.censored is None or data.y.ndim != 2:
+        return
+    if is_traced((data.y, data.censored, data.params, model.params)):
         return
     is_measured, is_limit = ~np.isnan(data.y), np.not_equal(data.censored, 0)
     first = np.argmax(is_measured.any(axis=1))
-    if not np.any((is_measured & is_limit)[first]) or is_traced(data.params):
-        return
-    if prior_at(model.prior, model.params | data.params).is_diffuse:
+    starts_censored = np.any((is_measured & is_limit)[first])
+    if starts_censored and prior_at(model.prior, model.params | data.params).is_diffuse:
         warn(
             "the data starts with a censored value, which cannot confine a diffuse state and then "
             "counts as probability one half: give that state a finite prior, so that it is used"
