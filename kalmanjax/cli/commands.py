@@ -35,7 +35,15 @@ from .options import (
 )
 from .petab import fit_problem
 from .reading import Series, futures, planned, read_series
-from .writing import check_targets, draw_series, is_json, save_figure, stacked, write_table
+from .writing import (
+    check_targets,
+    draw_series,
+    is_json,
+    panel_count,
+    save_figure,
+    stacked,
+    write_table,
+)
 
 _PELTS = (2, 5, 10, 20, 50, 100, 200)
 _MOST_PANELS = 8
@@ -128,7 +136,7 @@ def forecast(job: Job, plan: RowOptions, level: float) -> None:
         found = dict(zip(series, each, strict=True))
     tables = {label: each.to_dataframe(level=level) for label, each in found.items()}
     write_table(stacked(tables, job.read.series_column), results.out)
-    panels = min(len(setup.model.output_names), _MOST_PANELS)
+    panels = panel_count(results.plot, _first(found)._output_space)
 
     def draw(label: Any, axes: Any) -> None:
         kj.plot.forecast(found[label], past[label], level=level, ax=axes)
@@ -152,7 +160,9 @@ def backtest(job: Job, steps: int, start: int | None, level: float) -> None:
     text = _by_series({x: in_flags(each._described(tables[x], level)) for x, each in found.items()})
     write_table(stacked(tables, job.read.series_column), results.out, text)
     each = len({1, steps})
-    panels = each * min(len(setup.model.output_names), _MOST_PANELS // each)
+    panels = each * min(
+        panel_count(results.plot, _first(found)._ahead._output_space), _MOST_PANELS // each
+    )
 
     def draw(label: Any, axes: Any) -> None:
         kj.plot.backtest(found[label], level=level, ax=axes)
@@ -267,6 +277,10 @@ def compare(
         save_figure(kj.plot.comparison(table, scores=scores), results.plot)
 
 
+def _first(found: dict[Any, Any]) -> Any:
+    return next(iter(found.values()))
+
+
 def _by_series(texts: dict[Any, str]) -> str:
     return "\n\n".join(("" if x is None else f"Series {x}\n") + text for x, text in texts.items())
 
@@ -319,7 +333,7 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
     if not all(each.has_covariance for each in found.values()):
         return
     sizes = np.vstack([np.abs(each.innovation) / each.innovation_std for each in found.values()])
-    names = next(iter(found.values()))._output_space.tangent_names
+    names = _first(found)._output_space.tangent_names
     for name, column in zip(names, sizes.T, strict=True):
         if (seen := column[~np.isnan(column)]).size and np.median(seen) > _FAR:
             say(
@@ -333,9 +347,9 @@ def _draw_states(
     path: Path | None, setup: Setup, series: Series, found: dict[Any, kj.Estimate]
 ) -> None:
     """The states, and below them any tracked parameters."""
-    tracks = next(iter(found.values())).extras.get("params", {}).values()
+    tracks = _first(found).extras.get("params", {}).values()
     tracked = sum(each.mean[0].size for each in tracks if hasattr(each.mean, "shape"))
-    states, tracked = (min(n, _MOST_PANELS) for n in (len(setup.model.state_names), tracked))
+    states, tracked = panel_count(path, _first(found)._space), min(tracked, _MOST_PANELS)
 
     def draw(label: Any, axes: Any) -> None:
         kj.plot.states(found[label], data=series[label], model=setup.of(label), ax=axes[:states])
@@ -350,7 +364,7 @@ def _draw_curves(path: Path, setup: Setup, series: Series) -> None:
     """The noise-free outputs: a smoother that is sure of its model never leaves them."""
     calm = Setup(setup.model, {k: without_process_noise(each) for k, each in setup.own.items()})
     found = _estimates(kj.smooth, calm, series, None, 0)
-    panels = min(len(setup.model.output_names), _MOST_PANELS)
+    panels = panel_count(path, _first(found)._output_space)
     draw_series(path, list(found), panels, lambda k, ax: kj.plot.outputs(found[k], ax=ax))
 
 

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..io.write import write_csv
+from ..model import Product
 from ..runtime.atomic import atomic_write
 from .messages import printable, say
 from .options import ResultOptions
@@ -103,6 +104,15 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
     plt.close(figure)
     say(f"Wrote {os.fspath(path)}")
+
+
+def panel_count(path: Path | None, space: Product) -> int:
+    """How many panels a plot gives this space, in which a rotation has three for four entries."""
+    if path is None:
+        return 0
+    from ..plot import canvas, rotations
+
+    return len(canvas.chosen(None, rotations.shown_names(space)))
 
 
 def draw_series(

@@ -97,6 +97,19 @@ def test_a_backtest_starts_after_the_rows_of_a_saved_fit(run):
     assert is_picture("b.png")
 
 
+@pytest.mark.parametrize("command", ["filter", "forecast", "backtest"])
+def test_a_rotation_is_drawn(run, command):
+    Path("turn.py").write_text(
+        "import kalmanjax as kj\n"
+        "turn, same = kj.States(q=kj.SO3()), lambda t, x, u, p: x\n"
+        "prior = kj.Gaussian({'q': [1.0, 0, 0, 0]}, 0.01)\n"
+        "model = kj.Model(kj.Discrete(same), same, 0.01, 0.01, prior, states=turn, outputs=turn)\n"
+    )
+    run("simulate turn.py --rows 10 --out d.csv")
+    run(f"{command} turn.py d.csv --plot p.png")
+    assert is_picture("p.png")
+
+
 def test_a_forecast_reads_its_inputs_on_the_clock_of_the_data(run):
     Path("d.csv").write_text("date,gauge,pump\n2024-01-01,10,1\n")
     Path("next.csv").write_text("date,pump\n2024-01-02,5\n2024-01-03,0\n")
