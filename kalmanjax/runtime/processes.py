@@ -1,20 +1,25 @@
 """Several processes on `jax.distributed`: joining them, and passing results between them."""
 
+import contextlib
 import itertools
 import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-from jax._src.distributed import global_state
+
+from .launchers import launch_settings
+from .versions import internal
 
 _PIECE = 2**21
 _POLL_MILLISECONDS = 500
+# The coordinator's end aborts the others, and `mpirun` kills all a second after SIGTERM.
+_GRACE_SECONDS = 0.5
 # Every process makes the same calls, so they count alike.
 _exchanges = itertools.count()
-# What shows that a launcher started this process, and what holds the number of processes.
-_LAUNCHERS = {
-    "ompi": ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    "slurm": ("SLURM_STEP_NODELIST", "SLURM_NTASKS"),
-}
 
 
 def join_cluster() -> int:
@@ -24,34 +29,50 @@ def join_cluster() -> int:
     under `srun` or `mpirun`, or if `JAX_COORDINATOR_ADDRESS`, `JAX_NUM_PROCESSES` and
     `JAX_PROCESS_ID` are set. Otherwise it does nothing, and returns 0.
     """
-    if not jax.distributed.is_initialized() and (settings := _launch_settings()):
+    if not jax.distributed.is_initialized() and (settings := launch_settings(os.environ)):
+        if "JAX_ENABLE_PREEMPTION_SERVICE" not in os.environ:
+            # It catches SIGTERM, for programs that then ask whether one came.
+            jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(**settings)
     return rank_and_count()[0]
 
 
-def _launch_settings() -> dict:
-    ranks = {"num_processes": "JAX_NUM_PROCESSES", "process_id": "JAX_PROCESS_ID"}
-    if not any(name in os.environ for name in ranks.values()):
-        for launcher, (sign, count) in _LAUNCHERS.items():
-            if sign in os.environ and int(os.environ.get(count, 1)) > 1:
-                return {"cluster_detection_method": launcher}
-    names = ("JAX_COORDINATOR_ADDRESS", *ranks.values())
-    given = {name: os.environ[name] for name in names if name in os.environ}
-    if not given:
-        return {}
-    if len(given) < len(names) or not all(given[name].isdigit() for name in ranks.values()):
-        raise ValueError(
-            "to join a cluster, set JAX_COORDINATOR_ADDRESS to host:port, and JAX_NUM_PROCESSES "
-            f"and JAX_PROCESS_ID to whole numbers, but the environment has {given}"
-        )
-    settings = {argument: int(given[name]) for argument, name in ranks.items()}
-    return settings | {"cluster_detection_method": "deactivate"}
+def _state() -> Any:
+    return internal("distributed").global_state
 
 
 def rank_and_count() -> tuple[int, int]:
     if not jax.distributed.is_initialized():
         return 0, 1
-    return global_state.process_id, global_state.num_processes
+    return _state().process_id, _state().num_processes
+
+
+@contextlib.contextmanager
+def before_termination(last_act: Callable[[], None]) -> Iterator[None]:
+    """Within this, SIGTERM calls `last_act` before it ends the process.
+
+    A handler of the user's own is left in place.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def terminate(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        try:
+            last_act()
+        finally:
+            if rank_and_count()[1] > 1:
+                time.sleep(_GRACE_SECONDS)
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def exchange(message: bytes) -> list[bytes]:
@@ -60,10 +81,10 @@ def exchange(message: bytes) -> list[bytes]:
     It goes through the coordinator's store: a collective would time out while one machine waits
     for a slower one.
     """
-    (rank, count), client = rank_and_count(), global_state.client
-    if count == 1 or client is None:
+    rank, count = rank_and_count()
+    if count == 1:
         return [message]
-    folder = f"kalmanjax/{next(_exchanges)}"
+    client, folder = _state().client, f"kalmanjax/{next(_exchanges)}"
     starts = range(0, len(message), _PIECE)
     for piece, start in enumerate(starts):
         client.key_value_set_bytes(f"{folder}/data/{rank}/{piece}", message[start : start + _PIECE])
@@ -84,11 +105,10 @@ def exchange(message: bytes) -> list[bytes]:
 
 def _awaited(key: str) -> bytes:
     """Waits without limit. If a process dies, `jax.distributed` ends the others."""
-    assert global_state.client is not None
     wait = _POLL_MILLISECONDS
     while True:
         try:
-            return global_state.client.blocking_key_value_get_bytes(key, wait)
+            return _state().client.blocking_key_value_get_bytes(key, wait)
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
                 raise

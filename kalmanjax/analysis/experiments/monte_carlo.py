@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from ...learning.series import refuse_traced
 from ...model import Model
 from ...model.leaves import as_count
 from ...runtime.chunks import as_bytes, count_threads, local_mesh
-from ...runtime.processes import exchange, rank_and_count
+from ...runtime.processes import before_termination, exchange, rank_and_count
 from ...runtime.progress import progress_bar
 from ...runtime.tracing import warn
 from ...runtime.workers import Workers, result_of
@@ -83,7 +84,8 @@ def monte_carlo(
         memory: The budget for the runs in progress, in bytes or like `"2 GB"`. By default 256 MB
             for each core, or half of a GPU's memory.
         devices: The devices to use, of `jax.local_devices()`. All by default.
-        checkpoint: A folder that keeps finished runs. The same call goes on from there.
+        checkpoint: A folder that keeps finished runs. The same call goes on from there. SIGTERM
+            saves them before it ends the process.
         progress: Whether to show a progress bar. By default, only on a terminal.
     """
     check_model(model)
@@ -119,7 +121,8 @@ def _execute(
     checkpoint, tally, done = _resume(engine, folder)
     own = np.array_split(np.setdiff1d(np.arange(runs), done), processes)[rank]
     bound, loaded = None, len(tally)
-    with Workers(count_threads(engine.mesh)) as workers:
+    saving = nullcontext() if checkpoint is None else before_termination(checkpoint.save)
+    with saving, Workers(count_threads(engine.mesh)) as workers:
 
         def again(run: int) -> Arrays:
             engine.compile(workers, memory)

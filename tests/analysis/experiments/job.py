@@ -1,18 +1,22 @@
 """One experiment, for tests to run in their own process and in others.
 
-As a script: job.py OUTPUT [CHECKPOINT [KILL_AT_WRITE]].
+As a script: job.py OUTPUT [CHECKPOINT [KILL_AT_WRITE]]. OUTPUT may hold {rank}. With STALL_AFTER in
+the environment, it makes so many chunks, saves only the first, says so in a file, and waits.
 """
 
 import itertools
 import os
 import signal
 import sys
+import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import kalmanjax as kj
+from kalmanjax.analysis.experiments.checkpoint import Checkpoint
 
 if __name__ == "__main__":
     # Gloo would listen beyond loopback, and no collective is needed.
@@ -66,8 +70,25 @@ def _die_before_finishing_write(number):
     os.replace = dying
 
 
+def _stall_after(chunks, sign):
+    added, add = itertools.count(1), Checkpoint.add
+
+    def stalling(self, part):
+        if (number := next(added)) == 1:
+            return add(self, part)
+        self._unsaved.add(part)
+        if number == chunks:
+            Path(sign).write_text(str(len(self._unsaved)))
+            time.sleep(600)
+
+    Checkpoint.add = stalling
+
+
 if __name__ == "__main__":
     output, folder, kill_at = (*sys.argv[1:], None, None)[:3]
+    output = output.format(rank=rank)
+    if "STALL_AFTER" in os.environ:
+        _stall_after(int(os.environ["STALL_AFTER"]), f"{output}.stalled")
     if kill_at:
         _die_before_finishing_write(int(kill_at))
     found = tables(run(checkpoint=folder))

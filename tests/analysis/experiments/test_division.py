@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import jax
@@ -48,9 +49,9 @@ def chunks(monkeypatch):
     return seen
 
 
-def start(*arguments, **environment):
+def start(*arguments, launcher=(), **environment):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"} | environment
-    command = [sys.executable, job.__file__, *map(str, arguments)]
+    command = [*launcher, sys.executable, job.__file__, *map(str, arguments)]
     return subprocess.Popen(command, env=environment)
 
 
@@ -107,6 +108,42 @@ def test_a_killed_experiment_resumes_in_one_process_or_two(unbroken, tmp_path, c
 
     job.assert_same_tables(job.tables(job.run(checkpoint=killed)), unbroken)
     assert len(np.concatenate(chunks)) == job.RUNS - len(saved)
+
+
+def terminate_when_stalled(process, folder, count):
+    """The number of runs that were made but not saved when SIGTERM came."""
+    deadline = time.monotonic() + 600
+    while len(signs := [x for x in map(Path.read_text, folder.glob("*.stalled")) if x]) < count:
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.05)
+    before = len(stored(folder / "runs"))
+    process.terminate()
+    status = finish(process)
+    assert len(stored(folder / "runs")) == before + sum(map(int, signs)) > before
+    return status
+
+
+@pytest.mark.slow
+def test_sigterm_saves_and_then_ends_the_process(tmp_path):
+    process = start(tmp_path / "out.npz", tmp_path / "runs", STALL_AFTER="2")
+    assert terminate_when_stalled(process, tmp_path, 1) == [-signal.SIGTERM]
+
+
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
+def test_a_job_under_mpirun_is_preempted_and_resumes(unbroken, tmp_path):
+    launcher = ["mpirun", "--oversubscribe", "-n", "2"]
+    launcher += ["--allow-run-as-root"] * (os.geteuid() == 0)
+    arguments = tmp_path / "{rank}.npz", tmp_path / "runs"
+    options = {"launcher": launcher, "no_proxy": "127.0.0.1"}
+    assert terminate_when_stalled(start(*arguments, STALL_AFTER="2", **options), tmp_path, 2) != [0]
+    assert len(stored(tmp_path / "runs")) < job.RUNS
+
+    assert finish(start(*arguments, **options)) == [0]
+    for rank in (0, 1):
+        found = np.load(tmp_path / f"{rank}.npz")
+        assert found["layout"].tolist() == [rank, 2, 1]
+        job.assert_same_tables(found, unbroken)
+    np.testing.assert_array_equal(stored(tmp_path / "runs"), np.arange(job.RUNS))
 
 
 def test_a_small_budget_means_small_chunks(unbroken, chunks):
