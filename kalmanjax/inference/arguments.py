@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .. import precision
 from ..core import Estimator, Task, Wrapper
 from ..core.loop import keys_from
 from ..core.wrapper import checked_estimator, nested
@@ -59,6 +60,11 @@ def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         hint = ": pass its .model" if hasattr(model, "model") else ""
         raise TypeError(f"model must be a kj.Model, but got {type(model).__name__}{hint}")
+    if not jax.enable_x64.value and precision.parent_is_double():
+        warn(
+            "this worker computes in float32, but the process that started it uses float64: "
+            f"jax_enable_x64 is not handed on. {precision.REMEDY}."
+        )
 
 
 def checked_arguments(

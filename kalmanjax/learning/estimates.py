@@ -1,6 +1,5 @@
 """The numbers that a fit found, which its reports, its uncertainty and its file all read."""
 
-import copy
 import dataclasses
 import functools
 import weakref
@@ -11,7 +10,7 @@ from jaxtyping import PyTree
 
 from .. import tolerances as tol
 from ..model import Data, Model
-from ..model.leaves import unknown_name
+from ..model.leaves import unknown_name, with_fields
 from .noise import with_scaled_noise
 from .population.cohort import Effects
 from .unknowns import Mask, Matrix, Unknowns, Vector, current_values
@@ -76,7 +75,7 @@ class Estimates:
 
     def marked(self, model: Model) -> Model:
         """A copy of the model that `origin` knows."""
-        _ORIGINS[id(model := copy.copy(model))] = self
+        _ORIGINS[id(model := with_fields(model))] = self
         weakref.finalize(model, _ORIGINS.pop, id(model))
         return model
 

@@ -1,6 +1,5 @@
 """Check what users pass, and hold it in pytrees that `jax.jit` does not recompile for."""
 
-import copy
 import dataclasses
 import difflib
 import numbers
@@ -151,7 +150,6 @@ def released(field: str) -> Any:
 
 def with_fields(module: _Module, **fields: Any) -> _Module:
     """A copy of a frozen module with other values in some fields, static ones too, unchecked."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed

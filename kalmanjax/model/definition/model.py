@@ -4,9 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import PyTree
 
+from ... import precision
 from ...runtime import is_traced
+from ...runtime.tracing import warn
 from ..distributions.coloured import Coloured
 from ..distributions.families import Family
 from ..distributions.gaussian import (
@@ -118,6 +121,10 @@ class Model(eqx.Module):
             setattr(self, name, value)
         self._check_sizes()
 
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        is_double = any(str(getattr(x, "dtype", "")) == "float64" for x in jax.tree.leaves(self))
+        return _unpickled, (type(self), is_double), vars(self)
+
     def __repr__(self) -> str:
         return describe(self)
 
@@ -187,6 +194,15 @@ class Model(eqx.Module):
             check_cross_covariance(self.Q, self.R, self.cross_cov, space.dim)
         if not is_traced(prior.mean):
             check_point(space, prior.mean)
+
+
+def _unpickled(kind: type[Model], was_double: bool) -> Model:
+    if was_double and not jax.enable_x64.value:
+        warn(
+            "a float64 model was rounded to float32 as this process unpickled it, since "
+            f"jax_enable_x64 is off here. {precision.REMEDY}."
+        )
+    return object.__new__(kind)
 
 
 # These are no methods, since equinox takes as long to bind one as they take to run.
