@@ -51,6 +51,7 @@ from .inference.estimate import Estimate as Estimate
 from .inference.paths import sample_paths as sample_paths
 from .inference.steady_state import SteadyState as SteadyState
 from .inference.steady_state import steady_state as steady_state
+from .inference.streaming.exporting import export as export
 from .inference.streaming.stream import Stream as Stream
 from .inference.streaming.stream import resume as resume
 from .inference.streaming.stream import start as start

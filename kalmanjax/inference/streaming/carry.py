@@ -16,6 +16,7 @@ from ...model import Model, Row, Status, System, resolve
 from ...model.leaves import in_current_precision, with_fields
 from ...runtime import chosen, is_traced, single_kernel
 from ...runtime.capacity import check_capacity
+from ...runtime.serialising import register_pytrees
 from ..arguments import suited
 from ..estimate import Estimate
 from ..results import row_estimate
@@ -67,6 +68,7 @@ class Carry(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=3)
 def first_carry(model: Model, method: Estimator, key: Any, asked: Widths) -> Carry:
+    register_pytrees()
     system = resolve(model, asked.inputs, censored=asked.censored, variances=asked.variance)
     method, before = suited(method, system), with_fields(system.empty_row(), index=jnp.int32(-1))
     start, history = (
