@@ -82,10 +82,24 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
+def _show_environment(asked: bool) -> None:
+    if asked:
+        print(importlib.import_module(".environment", __package__).report())
+        raise typer.Exit
+
+
 @app.callback()
 def _overview(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+    info: Annotated[
+        bool,
+        typer.Option(
+            "--info",
+            help="Show what a bug report needs: versions, devices, precision and the fast path.",
+            callback=_show_environment,
+        ),
     ] = False,
 ) -> None:
     """Estimate the states, parameters and noise of a dynamical system from measurements.

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from .atomic import atomic_write
+from .versions import JAX_IS_TESTED, internal
 
 _DIGEST_BYTES = 32
 
@@ -49,8 +50,9 @@ def write(key: Any, content: bytes) -> None:
 @functools.cache
 def heal_jax_cache() -> None:
     """JAX warns of an entry that it cannot read, but never replaces it. So remove such a one."""
-    from jax._src import compilation_cache
-
+    if not JAX_IS_TESTED:
+        return
+    compilation_cache = internal("compilation_cache")
     fetch = compilation_cache.get_executable_and_time
 
     @functools.wraps(fetch)

@@ -21,11 +21,11 @@ from .fast.lowering import register_routines
 from .fast.primitive import call, kernel_p, register_rules, shared
 from .fast.programs import Program, equations, evaluate, opened, passed_through, prune
 from .fast.safety import may_be_compiled
+from .tracing import warn
+from .versions import JAX_IS_TESTED, UNTESTED_JAX
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-_JAX_IS_TESTED = jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12))
 
 # Part of the key of every `jit` cache, so code is never reused under the other setting.
 _enabled = jax.make_user_context(os.environ.get("KALMANJAX_FAST_PATH") != "0")
@@ -51,10 +51,42 @@ def fast_path(enabled: bool) -> Iterator[None]:
 
 def fast_path_enabled() -> bool:
     """Whether the fast path is switched on, and this version of JAX was tested with it."""
-    return _JAX_IS_TESTED and _enabled.value and not jax.config.values["jax_disable_jit"]
+    is_wanted = _enabled.value and not jax.config.values["jax_disable_jit"]
+    if is_wanted and _SHORTFALL:
+        _say_shortfall()
+    return JAX_IS_TESTED and is_wanted
 
 
-if _JAX_IS_TESTED:
+def fast_path_summary() -> str:
+    """Whether the fast path is on, and why not."""
+    if not _enabled.value or jax.config.values["jax_disable_jit"]:
+        return "off, by KALMANJAX_FAST_PATH=0 or JAX_DISABLE_JIT"
+    return f"{'in part' if JAX_IS_TESTED else 'off'}. {_SHORTFALL}" if _SHORTFALL else "on"
+
+
+def _shortfall() -> str | None:
+    if not JAX_IS_TESTED:
+        return (
+            f"{UNTESTED_JAX}. It takes the ordinary path, which is up to 30 times as slow: "
+            "upgrade kalmanjax, or install 'jax<0.13'"
+        )
+    if not native.HAS_RECENT_LLVM:
+        return (
+            "kalmanjax needs llvmlite 0.45 for its own compiler, and is several times as slow "
+            "without it: upgrade llvmlite, and with it any numba to 0.62"
+        )
+    return None
+
+
+_SHORTFALL = _shortfall()
+
+
+@functools.cache
+def _say_shortfall() -> None:
+    warn(str(_SHORTFALL))
+
+
+if JAX_IS_TESTED:
     register_rules()
     register_routines(fast_path_enabled)
 

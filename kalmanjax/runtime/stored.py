@@ -17,9 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax._src.config import trace_context
-from jax._src.core import trace_state_clean
-from jax.experimental import serialize_executable
 
 from . import cache
 from .capacity import limit
@@ -27,6 +24,7 @@ from .fast import native
 from .kernel import fast_path_enabled
 from .placement import placed
 from .tracing import is_traced, noted_warnings, warn
+from .versions import internal
 
 # A version, or for this package the source, settles what the code of these does.
 _KNOWN = ("builtins", "collections", "copyreg", "diffrax", "equinox", "jax", "jaxlib", "kalmanjax")
@@ -44,7 +42,7 @@ def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]
     leaves, structure = jax.tree.flatten(arguments if cache.folder() else None)
     if leaves and _is_plain_call(leaves):
         kinds = tuple(map(jax.typeof, leaves))
-        key = jitted, structure, kinds, trace_context()
+        key = jitted, structure, kinds, internal("config").trace_context()
         if key not in _loaded:
             name = _name(jitted, describe, arguments, kinds)
             known = _load(name) or _compile(name, jitted, leaves, structure) if name else None
@@ -59,8 +57,7 @@ def ready(jitted: Any, describe: Describe, *arguments: Any) -> Callable[[], Any]
 def _is_plain_call(leaves: list) -> bool:
     """Whether it runs at once, on the fast path of a lone CPU."""
     is_here = jax.default_backend() == "cpu" and jax.device_count() == 1 and fast_path_enabled()
-    is_eager = not jax.config.values["jax_disable_jit"] and trace_state_clean()
-    return is_here and is_eager and not is_traced(leaves)
+    return is_here and internal("core").trace_state_clean() and not is_traced(leaves)
 
 
 class _Strict(pickle.Pickler):
@@ -118,6 +115,8 @@ def _name(jitted: Any, describe: Describe, arguments: tuple, kinds: tuple) -> tu
 
 
 def _compile(name: tuple, jitted: Any, leaves: list, structure: Any) -> Callable[..., Any]:
+    from jax.experimental import serialize_executable
+
     shapes = []
 
     def flat(*own: Any) -> list[Any]:
@@ -140,6 +139,8 @@ def _compile(name: tuple, jitted: Any, leaves: list, structure: Any) -> Callable
 
 
 def _load(name: tuple) -> Callable[..., Any] | None:
+    from jax.experimental import serialize_executable
+
     if (entry := cache.read(name)) is None:
         return None
     serialised, example, handlers, warnings = pickle.loads(entry)

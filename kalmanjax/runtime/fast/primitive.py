@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax._src.interpreters import ad, partial_eval
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 from jax.interpreters.ad import Zero
 
+from ..versions import internal
 from . import programs
 from .lowering import lower_for_cpu, lower_for_gpu, lower_ordinarily
 from .programs import Mapped, Program, Sizes, evaluate, merge, prune, run_vectorised, trace
@@ -86,7 +86,7 @@ def _batch(axis: Any, values: Sequence[Any], dims: Sequence[int | None], **param
 def _expand(*values: Any, program: Program, sizes: Sizes, mapped: Mapped, **_: Any) -> list[Any]:
     if any(each.is_high for each in (*program.in_avals, *program.out_avals)):
         return run_vectorised(*values, program=program, sizes=sizes, mapped=mapped)
-    program, captured = partial_eval.separate_consts(programs.lowered(program))
+    program, captured = programs.opened(programs.lowered(program))
     return call(program, [*shared(captured, sizes), *map(Operand, values, mapped)], sizes)
 
 
@@ -116,8 +116,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     outputs = kernel_p.bind(*primals, **params)
     active = [_is_active(tangent) for tangent in tangents]
     program, mapped = params["program"], params["mapped"]
-    both, moving = ad.jvp_jaxpr(program, active, False)
-    program, captured = partial_eval.separate_consts(both)
+    both, moving = internal("interpreters.ad").jvp_jaxpr(program, active, False)
+    program, captured = programs.opened(both)
     operands = [
         *shared(captured, params["sizes"]),
         *map(Operand, primals, mapped),
@@ -211,11 +211,12 @@ def _transpose(
         if linear:
             linear_map, inputs = program, merge(known, given, merge(unknown, undefined, values))
         else:
-            forward, linear_map, *_ = partial_eval.partial_eval_jaxpr_nounits(
-                program, unknown, instantiate=True
-            )
+            forward, linear_map, *_ = internal(
+                "interpreters.partial_eval"
+            ).partial_eval_jaxpr_nounits(program, unknown, instantiate=True)
             inputs = [*evaluate(forward, *given), *undefined]
-        results = ad.backward_pass(linear_map.jaxpr, False, linear_map.consts, inputs, seeds)
+        backward_pass = internal("interpreters.ad").backward_pass
+        results = backward_pass(linear_map.jaxpr, False, linear_map.consts, inputs, seeds)
         results = list(compress(results, map(ad.is_undefined_primal, inputs)))
         nonzero.extend(type(result) is not Zero for result in results)
         return list(compress(results, nonzero))
@@ -238,9 +239,9 @@ def register_rules() -> None:
     kernel_p.def_abstract_eval(_output_types)
     kernel_p.to_lojax = _expand  # pyright: ignore[reportAttributeAccessIssue]
     batching.fancy_primitive_batchers[kernel_p] = _batch
-    partial_eval.dce_rules[kernel_p] = _drop_dead_outputs
+    internal("interpreters.partial_eval").dce_rules[kernel_p] = _drop_dead_outputs
     ad.primitive_jvps[kernel_p] = _jvp
-    ad.primitive_linearizations[kernel_p] = _linearize
+    internal("interpreters.ad").primitive_linearizations[kernel_p] = _linearize
     ad.primitive_transposes[kernel_p] = _transpose
     mlir.register_lowering(kernel_p, lower_ordinarily)
     mlir.register_lowering(kernel_p, lower_for_cpu, platform="cpu")

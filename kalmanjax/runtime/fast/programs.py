@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax._src.interpreters import partial_eval
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+
+from ..versions import JAX_IS_TESTED, internal
 
 # JAX's class for this differs between the supported versions.
 Program = Any
@@ -25,7 +26,7 @@ def trace(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Program, 
 
 
 def opened(closed: Program) -> tuple[Program, list[Any]]:
-    program, captured = partial_eval.separate_consts(closed)
+    program, captured = internal("interpreters.partial_eval").separate_consts(closed)
     return program, list(captured)
 
 
@@ -35,11 +36,16 @@ def evaluate(program: Program, *operands: Any) -> list[Any]:
 
 def lowered(program: Program) -> Program:
     """The program with JAX's high-level primitives, such as `searchsorted`, expanded."""
-    return partial_eval.lower_jaxpr2(program) if program.is_high else program
+    if not getattr(program, "is_high", True):
+        return program
+    if JAX_IS_TESTED:
+        return internal("interpreters.partial_eval").lower_jaxpr2(program)
+    return jax.jit(partial(evaluate, program)).trace(*program.in_avals).lojax.jaxpr
 
 
 def prune(program: Program, wanted: Sequence[bool]) -> tuple[Program, list[bool]]:
     """Keeps what the wanted outputs need, and says which operands that is."""
+    partial_eval = internal("interpreters.partial_eval")
     jaxpr, used = partial_eval.dce_jaxpr(program.jaxpr, list(wanted))
     return partial_eval.close_jaxpr(jaxpr), used
 

@@ -9,5 +9,5 @@ ten times as long to compile such a graph, and repeats most of its work when it 
 from .batch import cores
 from .expand import LARGEST_ARRAY
 from .likeness import free_rows
-from .link import load_handler, objects, processor
+from .link import HAS_RECENT_LLVM, load_handler, objects, processor
 from .stages import compiled, without_jax

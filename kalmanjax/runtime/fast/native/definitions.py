@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax._src.lax import special
 from jax.extend.core import JaxprEqn
 
 from ....linalg.triangle import in_two_attempts
+from ...versions import internal
 from ..programs import Program, lowered, run_in_turn
 from ..substitutes import OPAQUE, ROUTINES, factorisation
 
@@ -118,15 +118,14 @@ def _digamma(x: Array) -> Array:
     return jnp.where(x < 0.5, reflected, value)
 
 
-def _special(function: Callable[..., Array], *operands: Array) -> Array:
+def _special(name: str, *operands: Array) -> Array:
     """JAX's own series and continued fractions."""
+    function = getattr(internal("lax.special"), name)
     return function(*jnp.broadcast_arrays(*operands), dtype=operands[0].dtype)
 
 
 def _erf_inv(x: Array) -> Array:
-    from jax._src.pallas.utils import erf_inv_lowering_helper  # It is slow to import.
-
-    return erf_inv_lowering_helper(x)
+    return internal("pallas.utils").erf_inv_lowering_helper(x)
 
 
 def _in_half_turns(is_cosine: bool, x: Array, **_: Any) -> Array:
@@ -193,9 +192,9 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "erf_inv": _erf_inv,
     "fmuladd": lambda x, y, z, **_: x * y + z,
     "forward_jacobian": run_in_turn,
-    "igamma": functools.partial(_special, special.igamma_impl),
-    "igamma_grad_a": functools.partial(_special, special.igamma_grad_a_impl),
-    "igammac": functools.partial(_special, special.igammac_impl),
+    "igamma": functools.partial(_special, "igamma_impl"),
+    "igamma_grad_a": functools.partial(_special, "igamma_grad_a_impl"),
+    "igammac": functools.partial(_special, "igammac_impl"),
     "integer_pow": _integer_pow,
     "iota_2x32_shape": _counters,
     "le_to": functools.partial(_in_total_order, jnp.less_equal),
@@ -207,9 +206,7 @@ _DEFINITIONS: dict[str, Callable[..., Any]] = {
     "random_bits": _bits,
     "random_fold_in": _fold_in,
     "random_split": _split,
-    "regularized_incomplete_beta": functools.partial(
-        _special, special.regularized_incomplete_beta_impl
-    ),
+    "regularized_incomplete_beta": functools.partial(_special, "regularized_incomplete_beta_impl"),
     "rsqrt": lambda x, **_: 1 / lax.sqrt(x),
     "select_if_vmap": lambda condition, x, y: x,
     "sign": _sign,

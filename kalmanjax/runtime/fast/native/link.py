@@ -107,7 +107,8 @@ body:
 {declarations}
 """
 
-IS_POSSIBLE = os.name == "posix" and sys.maxsize > 2**32
+HAS_RECENT_LLVM = llvm.llvm_version_info >= (20,)
+IS_POSSIBLE = os.name == "posix" and sys.maxsize > 2**32 and HAS_RECENT_LLVM
 
 lock = threading.RLock()
 # A loop that carries thousands of entries has few operations, but stalls LLVM.

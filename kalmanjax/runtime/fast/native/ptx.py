@@ -14,6 +14,7 @@ import numpy as np
 
 from ... import cache
 from ...tracing import warn
+from ...versions import internal
 from . import link
 from .blocks import Code
 from .graph import Unsuitable
@@ -120,8 +121,7 @@ def _compiled(text: str) -> str:
 @functools.cache
 def _libdevice() -> bytes:
     """NVIDIA's mathematical functions, which come with `jax[cuda]` or with the CUDA toolkit."""
-    from jax._src.lib import cuda_path
-
+    cuda_path = internal("lib").cuda_path
     roots = cuda_path, os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH"), "/usr/local/cuda"
     for root in filter(None, roots):
         if (path := Path(root, "nvvm/libdevice/libdevice.10.bc")).is_file():
