@@ -48,6 +48,7 @@ validation:
 nav:
   - index.md
   - Start:
+      - installing.md
       - tutorial.md
       - models.md
       - odes.md

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -217,6 +218,21 @@ def test_a_terminal_gets_a_short_table_of_plain_text(capsys, monkeypatch):
 
 
 @pytest.mark.slow
+def test_info_says_what_a_bug_report_needs():
+    def info(**environment):
+        command = [sys.executable, "-m", "kalmanjax", "--info"]
+        lines = subprocess.check_output(command, env=os.environ | environment, text=True)
+        return dict(map(str.strip, line.split(":", 1)) for line in lines.splitlines())
+
+    usual = info(JAX_ENABLE_X64="0", JAX_PLATFORMS="cpu")
+    assert usual["jax"] == jax.__version__ and usual["pandas"] == pd.__version__
+    assert usual["fast path"] == "on" and usual["precision"].startswith("float32")
+    assert usual["devices"].startswith("1 x cpu")
+    other = info(JAX_ENABLE_X64="1", KALMANJAX_FAST_PATH="0", JAX_PLATFORMS="absent")
+    assert other["fast path"].startswith("off") and other["precision"].startswith("float64")
+    assert "cannot start" in other["devices"] and other["JAX_PLATFORMS"] == "absent"
+
+
 def test_demo(run):
     assert "converged\nlog-likelihood 7.859" in run("demo").stdout
     assert is_picture("kalmanjax-demo.png")
