@@ -92,7 +92,7 @@ def from_frame(frame: pd.DataFrame) -> Table:
         "" if level.name is None or level.name in frame.columns else words.heading(level.name)
         for level in levels
     ]
-    cells = pd.DataFrame({i: column.array for i, column in enumerate(columns)})
+    cells = pd.DataFrame({i: pd.Series(x.array, dtype=x.dtype) for i, x in enumerate(columns)})
     return Table("the DataFrame", names, cells, own_index=frame.index)
 
 

@@ -135,7 +135,7 @@ def test_a_wrong_option_is_named(read, options):
     ],
 )
 def test_real_files_agree_with_pandas(read, measurements, name, time, outputs, inputs):
-    frame = pd.read_csv(measurements / f"{name}.csv")
+    frame = pd.read_csv(measurements / f"{name}.csv", float_precision="round_trip")
     data = read(measurements / f"{name}.csv", outputs, inputs or None, time=time)
     assert_array_equal(data.t, frame[time] if time else frame.index)
     assert_array_equal(data.y, frame[list(outputs)])

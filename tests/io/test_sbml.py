@@ -89,6 +89,7 @@ def test_functions_equal_those_of_libsbml(tmp_path):
     outputs = {f"y{i}": text for i, text in enumerate(texts)}
     model = kj.read_sbml(sbml(tmp_path / "m.xml", DECAY), outputs=outputs)
     expected = [libsbml.SBMLTransforms.evaluateASTNode(libsbml.parseL3Formula(x)) for x in texts]
+    expected[texts.index("log(3, 5)")] = np.log(5) / np.log(3)  # Older libSBML drops the base.
     assert_allclose(model.observation(0.0, np.ones(1), None, model.params), expected, rtol=1e-12)
 
 

@@ -75,7 +75,8 @@ def merged(first: Arrays, second: Arrays) -> Arrays:
 
 def to_bytes(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    # Before NumPy 2.2, allow_pickle= would be saved as one more array.
+    np.savez(buffer, **arrays)  # pyright: ignore[reportArgumentType]
     return buffer.getvalue()
 
 
