@@ -187,7 +187,7 @@ def _linearize(
         return merge(moving, call(linear, operands, sizes, wanted=moving, linear=True), zeros)
 
     # Newer versions of JAX expect "structured residuals" too, and hand them back to `apply`.
-    structured = () if jax.__version_info__ < (0, 11) else (None,)
+    structured = () if jax.__version_info__ < (0, 11, 1) else (None,)
     return outputs, moving, [residual.value for residual in residuals], *structured, apply
 
 
