@@ -19,13 +19,17 @@ class _IsDouble:
         return bool, (jax is not None and jax.config.values["jax_enable_x64"],)
 
 
-# A new process of multiprocessing, concurrent.futures or joblib gets a pickle of these settings.
-_settings = getattr(multiprocessing.current_process(), "_config", {})
-_settings.setdefault("kalmanjax_x64", _IsDouble())
+def _settings() -> dict[str, Any]:
+    """A new process of multiprocessing, concurrent.futures or joblib gets a pickle of these.
+
+    They are looked up each time: this module may load in a worker before those have arrived.
+    """
+    return getattr(multiprocessing.current_process(), "_config", {})
+
+
+_settings().setdefault("kalmanjax_x64", _IsDouble())
 
 
 def parent_is_double() -> bool:
     """Whether a process in float64 started this one, and the user chose no precision for it."""
-    # This module may load while a worker starts, before it has its parent's settings.
-    settings = getattr(multiprocessing.current_process(), "_config", {})
-    return settings.get("kalmanjax_x64") is True and "JAX_ENABLE_X64" not in os.environ
+    return _settings().get("kalmanjax_x64") is True and "JAX_ENABLE_X64" not in os.environ

@@ -49,17 +49,20 @@ def fast_path(enabled: bool) -> Iterator[None]:
         yield
 
 
+def _is_wanted() -> bool:
+    return _enabled.value and not jax.config.values["jax_disable_jit"]
+
+
 def fast_path_enabled() -> bool:
     """Whether the fast path is switched on, and this version of JAX was tested with it."""
-    is_wanted = _enabled.value and not jax.config.values["jax_disable_jit"]
-    if is_wanted and _SHORTFALL:
+    if (is_wanted := _is_wanted()) and _SHORTFALL:
         _say_shortfall()
     return JAX_IS_TESTED and is_wanted
 
 
 def fast_path_summary() -> str:
     """Whether the fast path is on, and why not."""
-    if not _enabled.value or jax.config.values["jax_disable_jit"]:
+    if not _is_wanted():
         return "off, by KALMANJAX_FAST_PATH=0 or JAX_DISABLE_JIT"
     return f"{'in part' if JAX_IS_TESTED else 'off'}. {_SHORTFALL}" if _SHORTFALL else "on"
 

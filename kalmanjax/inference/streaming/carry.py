@@ -49,6 +49,12 @@ class Carry(NamedTuple):
         row = self.cursor.row
         return float(np.asarray(row.gap)) if np.asarray(row.index) > 0 else None
 
+    def check_precision(self, floats: np.dtype) -> None:
+        if self.clock.dtype != floats:
+            raise ValueError(
+                f"the stream was started in {self.clock.dtype}, but JAX now computes in {floats}"
+            )
+
     def saved(self) -> "Carry":
         """What a file holds: all but the method."""
         return self._replace(method=None)

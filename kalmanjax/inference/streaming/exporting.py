@@ -14,7 +14,7 @@ from ...model import Model
 from ...runtime.tracing import is_traced
 from ..estimate import Estimate
 from .packing import Layout, pack
-from .stream import Stream, step
+from .stream import Stream, check_stream, step
 
 # Beyond this, a step would spend its time on a matrix that the filter itself may never form.
 _MOST_STATES_WITH_COV = 256
@@ -35,13 +35,11 @@ def export(
         stream: From `start`, or from a later step.
         platforms: Where they are to run, such as `("cpu", "cuda")`. By default, as this process.
     """
-    if not isinstance(stream, Stream):
-        raise TypeError(f"stream must come from kj.start, but got {type(stream).__name__}")
+    check_stream(stream)
     if is_traced((model, stream)) or stream.carry.clock.ndim > 1:
         raise ValueError("export takes one model and one stream, outside any JAX transform")
     floats, widths = np.dtype(jnp.result_type(float)), stream.carry.widths
-    if (own := stream.carry.clock.dtype) != floats:
-        raise ValueError(f"the stream was started in {own}, but JAX now computes in {floats}")
+    stream.carry.check_precision(floats)
     layout, blank = Layout(stream, floats), widths.blank(floats)
     row = {name: x for name, x in blank._asdict().items() if name != "clock" and x.size}
 
@@ -54,7 +52,7 @@ def export(
 
     start = jax.export.export(jax.jit(first), platforms=platforms)()
     exporter = jax.export.export(jax.jit(following), platforms=platforms)
-    return start, exporter(jax.eval_shape(first), t=np.zeros((), floats), **row)
+    return start, exporter(*start.out_avals, t=np.zeros((), floats), **row)
 
 
 def _arrays(estimate: Estimate) -> dict[str, Any]:

@@ -111,10 +111,7 @@ def on_host(model: Model, carry: Carry) -> Packed | None:
     leaves, structure = jax.tree.flatten((model, carry))
     if is_traced(leaves) or sum(leaf.size for leaf in leaves) > _MOST_PACKED:
         return None
-    if carry.clock.dtype != floats:
-        raise ValueError(
-            f"the stream was started in {carry.clock.dtype}, but JAX now computes in {floats}"
-        )
+    carry.check_precision(floats)
     words = _pack((carry, model), floats)
     if isinstance(words, jax.core.Tracer):
         return None

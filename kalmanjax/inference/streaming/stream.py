@@ -206,13 +206,17 @@ def _check_held_inputs(model: Model, stream: Stream, packed: Packed | None) -> N
         raise ValueError(f"this stream has {widths.inputs} inputs: its first row needs u=")
 
 
-def _suited(model: Any, stream: Any, u: Any, censored: Any, variance: Any) -> Stream:
-    """The stream, begun again if its first row is not what `start` expected."""
-    check_model(model)
+def check_stream(stream: Any) -> None:
     if not isinstance(stream, Stream):
         raise TypeError(
             f"stream must come from kj.start or kj.step, but got {type(stream).__name__}"
         )
+
+
+def _suited(model: Any, stream: Any, u: Any, censored: Any, variance: Any) -> Stream:
+    """The stream, begun again if its first row is not what `start` expected."""
+    check_model(model)
+    check_stream(stream)
     if stream._packed is not None or is_traced(stream):
         return stream
     cursor, clock, key, method, _ = stream.carry

@@ -211,9 +211,8 @@ def _transpose(
         if linear:
             linear_map, inputs = program, merge(known, given, merge(unknown, undefined, values))
         else:
-            forward, linear_map, *_ = internal(
-                "interpreters.partial_eval"
-            ).partial_eval_jaxpr_nounits(program, unknown, instantiate=True)
+            split = internal("interpreters.partial_eval").partial_eval_jaxpr_nounits
+            forward, linear_map, *_ = split(program, unknown, instantiate=True)
             inputs = [*evaluate(forward, *given), *undefined]
         backward_pass = internal("interpreters.ad").backward_pass
         results = backward_pass(linear_map.jaxpr, False, linear_map.consts, inputs, seeds)
