@@ -1,6 +1,7 @@
 """What is kept of any set of runs, in a form that merges and can be stored."""
 
 import io
+import zipfile
 from collections.abc import Iterable
 
 import numpy as np
@@ -75,8 +76,11 @@ def merged(first: Arrays, second: Arrays) -> Arrays:
 
 def to_bytes(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
-    # Before NumPy 2.2, allow_pickle= would be saved as one more array.
-    np.savez(buffer, **arrays)  # pyright: ignore[reportArgumentType]
+    # np.savez can refuse pickles only from NumPy 2.2.
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
     return buffer.getvalue()
 
 
