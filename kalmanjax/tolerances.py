@@ -37,6 +37,9 @@ ROOT_OF_TINY = _of(eps=0, tiny=0.5)  # Its square would underflow
 # What counts as known exactly.
 CANCELLED_SPREAD = _of(eps=0.7)  # What may be left of the spread of a variable that cancels
 CANCELLED_ENTRY = _of(eps=1 / 3)  # And of any one entry, after all the earlier steps
+# In roundings: what all the earlier steps may leave of an infinite variance that has cancelled.
+DIFFUSE_LEEWAY = _by_precision(1e3, 2e2)
+AS_GOOD_AS_KNOWN = 1e-4  # A spread this far below its state's rounding asks for no update
 STRAY_SLOPE = 2e-15  # A few roundings in float64, in which users compute their matrices
 PROBE = _of(eps=0.25)  # The step of a second difference, which balances rounding and truncation
 DIFFERENCE = _of(eps=1 / 3)  # Likewise, of a first one
@@ -51,6 +54,8 @@ COARSEST_GRID = 0.05  # And the most that single precision is granted, as a shar
 EVEN_GAPS = 1e-2  # Rows whose gaps differ by less count as evenly spaced
 EVEN_LABELS = 1e-9  # Dates count as a linear function of the times
 SAME_RUN = _by_precision(1e-5, 1e-2)  # A stored run's scores, under another solver or compiler
+LOST_VARIATION = 0.02  # The share of a column's spread that rounding it to float32 may take
+FLAT_LINE = 1e-10  # A plot shows a change of less than this share of a value as none
 UNIT_LENGTH = 2e-2  # A quaternion, as typed with two decimals
 RETRACTION = 1e-2  # `minus` undoes `plus`
 

@@ -18,6 +18,7 @@ from .options import (
     Job,
     Level,
     ModelOptions,
+    Outputs,
     RandomOptions,
     ReadOptions,
     ResultOptions,
@@ -139,16 +140,16 @@ def simulate(
 
 @app.command()
 @with_groups
-def filter(job: Job) -> None:
+def filter(job: Job, outputs: Outputs = False) -> None:
     """Estimate the states at each row from the data up to that row."""
-    _run("estimate", "filter", job)
+    _run("estimate", "filter", job, outputs)
 
 
 @app.command()
 @with_groups
-def smooth(job: Job) -> None:
+def smooth(job: Job, outputs: Outputs = False) -> None:
     """Estimate the states at each row from all the data."""
-    _run("estimate", "smooth", job)
+    _run("estimate", "smooth", job, outputs)
 
 
 @app.command()
@@ -191,6 +192,9 @@ def fit(
     loss: Annotated[
         str, option("For --least-squares: huber, soft_l1, cauchy or arctan.", "NAME")
     ] = "linear",
+    outputs: Annotated[
+        bool, option("Draw the fitted outputs against the data, not the states.", None, "--outputs")
+    ] = False,
 ) -> None:
     """Fit the parameters, Q and R by maximum likelihood.
 
@@ -200,7 +204,7 @@ def fit(
     simulations, and the plot shows them with the measurements.
     """
     search = {"starts": starts, "max_steps": max_steps}
-    _run("fit", job, free, per_series, effects, least_squares, loss, **search)
+    _run("fit", job, free, per_series, effects, least_squares, loss, outputs, **search)
 
 
 @app.command()

@@ -35,6 +35,7 @@ from .options import (
 )
 from .petab import fit_problem
 from .reading import Series, futures, planned, read_series
+from .showing import draw_outputs, draw_states, first, with_outputs
 from .writing import (
     check_targets,
     draw_series,
@@ -46,7 +47,6 @@ from .writing import (
 )
 
 _PELTS = (2, 5, 10, 20, 50, 100, 200)
-_MOST_PANELS = 8
 # Typical innovations of this many standard deviations suggest a mistake, not just a rough model.
 _FAR = 5
 
@@ -84,7 +84,7 @@ def models(name: str | None) -> None:
 def simulate(
     options: ModelOptions, plan: RowOptions, results: ResultOptions, read: ReadOptions, seed: int
 ) -> None:
-    check_targets(results, plan.inputs, options.fit)
+    check_targets(results, plan.inputs, *(read.merge or ()), options.fit)
     model, _, fit = chosen_setup(options)[0]
     t, u, known, doses = planned(plan, model, read, _spacing(options))
     key = jax.random.key(seed)
@@ -99,20 +99,26 @@ def simulate(
 
 def _loaded(job: Job, *sources: Any, saves_fit: bool = False) -> tuple[Setup, Any, Series]:
     """The model, the method and the data. No result may replace that, or any of `sources`."""
-    check_targets(job.results, job.data, *sources, saves_fit=saves_fit)
+    check_targets(job.results, job.data, *(job.read.merge or ()), *sources, saves_fit=saves_fit)
     setup, method = chosen_setup(job.setup, job.how)
     return setup, method, read_series(job.data, setup.model, job.read)
 
 
-def estimate(verb: str, job: Job) -> None:
+def estimate(verb: str, job: Job, outputs: bool) -> None:
     (setup, method, series), results = _loaded(job, job.setup.fit), job.results
     found = _estimates(getattr(kj, verb), setup, series, method, job.how.seed)
     _warn_if_far(found)
-    tables = {label: each.to_dataframe() for label, each in found.items()}
+    tables = {
+        label: with_outputs(each, series[label]) if outputs else each.to_dataframe()
+        for label, each in found.items()
+    }
     write_table(stacked(tables, job.read.series_column), results.out)
     if method.has_likelihood and setup.fit is None:
         say(f"Log-likelihood {sum(float(each.log_likelihood) for each in found.values()):.6f}")
-    _draw_states(results.plot, setup, series, found)
+    if outputs:
+        draw_outputs(results.plot, series, found)
+    else:
+        draw_states(results.plot, setup, series, found)
 
 
 def forecast(job: Job, plan: RowOptions, level: float) -> None:
@@ -136,7 +142,7 @@ def forecast(job: Job, plan: RowOptions, level: float) -> None:
         found = dict(zip(series, each, strict=True))
     tables = {label: each.to_dataframe(level=level) for label, each in found.items()}
     write_table(stacked(tables, job.read.series_column), results.out)
-    panels = panel_count(results.plot, _first(found)._output_space)
+    panels = panel_count(results.plot, first(found)._output_space)
 
     def draw(label: Any, axes: Any) -> None:
         kj.plot.forecast(found[label], past[label], level=level, ax=axes)
@@ -154,14 +160,18 @@ def backtest(job: Job, steps: int, start: int | None, level: float) -> None:
         )
     found, key = {}, jax.random.key(job.how.seed)
     for label, data in series.items():
-        first = start or fitted_rows(setup.of(label), data).start
-        found[label] = kj.backtest(setup.of(label), data, method, steps=steps, start=first, key=key)
+        row = start or fitted_rows(setup.of(label), data).start
+        found[label] = kj.backtest(setup.of(label), data, method, steps=steps, start=row, key=key)
     tables = {label: each.to_dataframe(level) for label, each in found.items()}
     text = _by_series({x: in_flags(each._described(tables[x], level)) for x, each in found.items()})
     write_table(stacked(tables, job.read.series_column), results.out, text)
+    if results.plot is None:
+        return
+    from ..plot.canvas import MOST_PANELS
+
     each = len({1, steps})
     panels = each * min(
-        panel_count(results.plot, _first(found)._ahead._output_space), _MOST_PANELS // each
+        panel_count(results.plot, first(found)._ahead._output_space), MOST_PANELS // each
     )
 
     def draw(label: Any, axes: Any) -> None:
@@ -177,6 +187,7 @@ def fit(
     effects: RandomOptions,
     least_squares: bool,
     loss: str,
+    outputs: bool,
     **search: Any,
 ) -> None:
     if Path(given.setup.model).suffix.lower() in (".yaml", ".yml"):
@@ -215,7 +226,10 @@ def fit(
         save_figure(kj.plot.individuals(found), results.plot)
     elif results.plot is not None:
         estimates = _best_estimates(setup, series, found.method, job.how.seed)
-        _draw_states(results.plot, setup, series, estimates)
+        if outputs:
+            draw_outputs(results.plot, series, estimates)
+        else:
+            draw_states(results.plot, setup, series, estimates)
     if not found.converged:
         raise SystemExit(NOT_CONVERGED)
 
@@ -253,7 +267,7 @@ def compare(
     results: ResultOptions,
     read: ReadOptions,
 ) -> None:
-    check_targets(results, path, plan.inputs, options.fit)
+    check_targets(results, path, *(read.merge or ()), plan.inputs, options.fit)
     setup, methods = chosen_setup(options)[0], named_methods(names)
     if path is None:
         t, u, known, doses = planned(plan, setup.model, read, _spacing(options))
@@ -275,10 +289,6 @@ def compare(
     write_table(table, results.out, shown)
     if results.plot is not None:
         save_figure(kj.plot.comparison(table, scores=scores), results.plot)
-
-
-def _first(found: dict[Any, Any]) -> Any:
-    return next(iter(found.values()))
 
 
 def _by_series(texts: dict[Any, str]) -> str:
@@ -333,7 +343,7 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
     if not all(each.has_covariance for each in found.values()):
         return
     sizes = np.vstack([np.abs(each.innovation) / each.innovation_std for each in found.values()])
-    names = _first(found)._output_space.tangent_names
+    names = first(found)._output_space.tangent_names
     for name, column in zip(names, sizes.T, strict=True):
         if (seen := column[~np.isnan(column)]).size and np.median(seen) > _FAR:
             say(
@@ -343,29 +353,10 @@ def _warn_if_far(found: dict[Any, kj.Estimate]) -> None:
             )
 
 
-def _draw_states(
-    path: Path | None, setup: Setup, series: Series, found: dict[Any, kj.Estimate]
-) -> None:
-    """The states, and below them any tracked parameters."""
-    tracks = _first(found).extras.get("params", {}).values()
-    tracked = sum(each.mean[0].size for each in tracks if hasattr(each.mean, "shape"))
-    states, tracked = panel_count(path, _first(found)._space), min(tracked, _MOST_PANELS)
-
-    def draw(label: Any, axes: Any) -> None:
-        kj.plot.states(found[label], data=series[label], model=setup.of(label), ax=axes[:states])
-        if tracked:
-            axes[states - 1].set_xlabel("")
-            kj.plot.parameters(found[label], ax=axes[states:])
-
-    draw_series(path, list(found), states + tracked, draw)
-
-
 def _draw_curves(path: Path, setup: Setup, series: Series) -> None:
     """The noise-free outputs: a smoother that is sure of its model never leaves them."""
     calm = Setup(setup.model, {k: without_process_noise(each) for k, each in setup.own.items()})
-    found = _estimates(kj.smooth, calm, series, None, 0)
-    panels = panel_count(path, _first(found)._output_space)
-    draw_series(path, list(found), panels, lambda k, ax: kj.plot.outputs(found[k], ax=ax))
+    draw_outputs(path, series, _estimates(kj.smooth, calm, series, None, 0))
 
 
 def _scores(name: str, setup: Setup, series: Series, method: Any, seed: int) -> dict[str, Any]:

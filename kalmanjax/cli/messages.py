@@ -15,6 +15,7 @@ _SAME_NAME = (
 )
 _TEXT = r"'[^']*'|\"[^\"]*\""
 _REWORDINGS = (
+    (r"\btime=\[('\w+'(?:, '\w+')+)\]", lambda m: "--time " + "+".join(re.findall(r"\w+", m[1]))),
     (r"\btime=False", "--no-time"),
     (r"\bday_first=True", "--day-first"),
     (r"\bday_first=False", "--month-first"),

@@ -22,6 +22,10 @@ METHOD_HELP = (
     "enkf:size=40,inflation=1.02; or file.py:name."
 )
 Seed = Annotated[int, option("The seed of all random numbers.", "N", min=0)]
+Outputs = Annotated[
+    bool,
+    option("Show the outputs against the data, in the table and the picture.", None, "--outputs"),
+]
 Level = Annotated[float, option("The probability of the intervals.", "P")]
 
 
@@ -79,7 +83,13 @@ class ReadOptions:
     layout: Annotated[
         Literal["nonmem"] | None, option("For a table of subjects' samples and doses.")
     ] = None
-    time: Annotated[str | None, option("The time column, if not t, time or date.", "COLUMN")] = None
+    merge: Annotated[
+        list[Path] | None, option("Another sensor's log, to merge by time. Repeatable.", "FILE")
+    ] = None
+    time: Annotated[
+        str | None,
+        option("The time column, if not t, time or date. Or parts, as year+month.", "COLUMN"),
+    ] = None
     no_time: Annotated[bool, option("Take the rows at 0, 1, 2, ...", None, "--no-time")] = False
     time_unit: Annotated[
         str | None,

@@ -9,6 +9,7 @@ import numpy as np
 
 import kalmanjax as kj
 
+from ..io.words import date_part
 from ..model.leaves import unknown_name, with_fields
 from .choices import listed, literal, pairs
 from .options import ReadOptions, RowOptions, Texts
@@ -30,11 +31,15 @@ def read_series(path: Path, model: kj.Model, options: ReadOptions, measured: boo
     skipped = listed(options.skip_rows)
     if not all(row.isdecimal() for row in skipped):
         raise ValueError(f"--skip-rows needs row numbers, as in 1,2, but got {skipped}")
+    source: Any = sys.stdin.buffer if str(path) == "-" else path
+    time: Any = False if options.no_time else options.time
+    if time and all(map(date_part, parts := time.split("+"))) and len(parts) > 1:
+        time = [parts] * (1 + len(options.merge)) if options.merge else parts
     found = kj.read_data(
-        sys.stdin.buffer if str(path) == "-" else path,
+        [source, *options.merge] if options.merge else source,
         model,
         measured=measured,
-        time=False if options.no_time else options.time,
+        time=time,
         columns=pairs(options.column, "--column"),
         std=_for_all_or_by_name(options.std, "--std", str),
         params=listed(options.known),
@@ -110,7 +115,9 @@ def futures(
     # Both files must count time from the same date.
     dates = [data.index.min() for data in series.values() if _has_dates(data)]
     origin = read.time_origin or (str(min(dates)) if dates else None)
-    read = dataclasses.replace(read, time_origin=origin, known=None, skip_rows=None, sheet=None)
+    read = dataclasses.replace(
+        read, time_origin=origin, merge=None, known=None, skip_rows=None, sheet=None
+    )
     assert plan.inputs is not None
     later = read_series(plan.inputs, model, read, measured=False)
     if later.keys() != series.keys():

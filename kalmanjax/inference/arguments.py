@@ -17,9 +17,8 @@ from ..filters.smoothers.parallel import Parallel
 from ..model import Data, EstimationError, Model, Status, System, resolve
 from ..model.leaves import in_current_precision
 from ..model.spaces.space import Line
+from ..model.system.checks import checked_data
 from ..model.system.columns import arranged
-from ..model.system.outputs import check_first_limits, check_measurements
-from ..model.system.spacing import check_spacing
 from ..runtime import is_traced
 from ..runtime.tracing import warn
 from ..runtime.waiting import working_on
@@ -75,11 +74,7 @@ def checked_arguments(
         raise TypeError(f"data must be a kj.Data(y, t=, u=), but got {type(data).__name__}")
     method, key = checked_method(method, key)
     method.check_values(model)
-    data = arranged(model, data)
-    check_measurements(model, data)
-    check_spacing(model, data)
-    check_first_limits(model, data)
-    return data, method, key
+    return checked_data(model, data), method, key
 
 
 def suited(method: Estimator, system: System) -> Estimator:

@@ -59,6 +59,8 @@ class Estimate(eqx.Module):
     _prediction: Moments | None = None
     # The distribution of which `output_mean` is the middle, unless it is Gaussian.
     _predictive: Predictive | None = None
+    # As in the data: at such an entry, `innovation` leads to the limit.
+    _censored: Int[Array, "*rows m"] | None = None
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras", {})

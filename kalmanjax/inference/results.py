@@ -45,6 +45,7 @@ def row_estimate(
         _output_cov=report.output_cov,
         _spaces=Static((system.space, system.output_space)),
         _predictive=report.predictive,
+        _censored=row.censored,
     )
     estimate = blanked(with_moments(estimate, moments), cursor.status != Status.OK)
     return summed_up(with_fields(estimate, t=row.t), method, cursor)

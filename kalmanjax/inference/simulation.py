@@ -13,10 +13,13 @@ from ..core.loop import keys_from
 from ..core.trees import blanked, taken
 from ..linalg import all_finite
 from ..model import Data, Doses, Model, Row, Status, Step, System, resolve
+from ..model.labels import in_order_of
 from ..model.leaves import with_fields
 from ..model.records.tables import table
 from ..model.status import Code, fails, first_failure
+from ..model.system.checks import check_params
 from ..model.system.columns import arranged
+from ..model.system.rounding import check_rounding
 from ..model.system.spacing import check_spacing
 from ..runtime import flat_where_failed, single_kernel
 from .arguments import check_model, checked_key, raise_on_failure
@@ -71,9 +74,13 @@ def advance_truth(system: System, truth: Truth, row: Row, key: PRNGKeyArray) -> 
 
 def planned(model: Model, t: Any, variance: Any = None, **known: Any) -> Data:
     """The rows of a simulation, with all but their measurements."""
+    if hasattr(variance, "columns"):
+        variance = in_order_of(variance, "variance", model.output_names)
     y = np.zeros(len(t)) if variance is None else np.zeros(table(variance, "variance")[0].shape)
     plan = arranged(model, Data(y, t, variance=variance, **known))
     check_spacing(model, plan)
+    check_params(model, plan)
+    check_rounding(model, plan)
     return plan
 
 

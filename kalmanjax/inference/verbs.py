@@ -16,15 +16,19 @@ from ..core.trees import blanked
 from ..model import Data, Doses, Model, Status
 from ..model.data import redosed
 from ..model.leaves import with_fields
+from ..model.records.tables import Labels
+from ..model.system.columns import input_columns
+from ..model.system.rounding import check_rounding
 from ..model.system.spacing import check_spacing
 from ..runtime import flat_where_failed, is_traced
-from ..runtime.capacity import check_batch
+from ..runtime.capacity import check_batch, within_limit
 from ..runtime.sizes import at_any_size
 from .arguments import checked_arguments, prepared, raise_on_failure
 from .estimate import Estimate
 from .labels import labels_at
 from .refinement import refine
 from .remembering import remembered
+from .resolution import check_resolution
 from .results import at_rows, row_estimate, summed_up, with_moments, with_outputs
 from .shortcuts import confirmed, perhaps_known, without_noise
 
@@ -92,13 +96,15 @@ def forecast(
     data, method, key = checked_arguments(model, data, method, key)
     model, future, data = (
         without_noise(model, method),
-        future_rows(data, t, u),
+        future_rows(model, data, t, u),
         redosed(data, doses),
     )
     check_spacing(model, data, future)
+    check_rounding(model, with_fields(future, _params=data._params))
     estimate = _call(_forecast, model, data, future, method, key)()
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t, future.t)
+    check_resolution(estimate)
     index = labels_at(data.index, data.t, future.t)
     return with_fields(estimate, t=future.t, _index=index, _is_forecast=True)
 
@@ -148,7 +154,7 @@ def _call(verb: Callable[..., Estimate], *arguments: Any) -> Callable[[], Estima
 
 @functools.partial(jax.jit, static_argnums=0)
 def _guarded(verb: Callable[..., Estimate], *arguments: Any) -> Estimate:
-    return flat_where_failed(lambda estimate: estimate.ok, lambda: verb(*arguments))
+    return within_limit(flat_where_failed(lambda estimate: estimate.ok, lambda: verb(*arguments)))
 
 
 @_of_any_length
@@ -183,15 +189,23 @@ def joined(data: Data, future: Data) -> Data:
 def _finished(estimate: Estimate, data: Data, throw: bool) -> Estimate:
     if throw:
         raise_on_failure(estimate, estimate.status, estimate.failed_at, data.t)
+    check_resolution(estimate)
     return with_fields(estimate, t=data.t, _index=data.index)
 
 
-def future_rows(data: Data, t: Any, u: Any) -> Data:
+def future_rows(model: Model, data: Data, t: Any, u: Any) -> Data:
     """Empty rows at the times `t`, to follow `data`."""
     if data.length is not None:
         raise ValueError("a padded series cannot be forecast: pass the series itself")
     times = t if np.ndim(t) else [t]
     future = Data(np.full((len(times), data.y.shape[1]), np.nan), times, u)
+    future = with_fields(
+        future,
+        u=input_columns(model, future, future.u),
+        _codes=None,
+        _names=Labels(),
+        _labels=Labels(),
+    )
     if future.u.shape[1] != data.u.shape[1]:
         raise ValueError(
             f"the data has {data.u.shape[1]} inputs, but u has {future.u.shape[1]}: "

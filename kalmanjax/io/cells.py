@@ -23,6 +23,7 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _OTHER = {".": ",", ",": "."}
 _TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019\uff0e\uff0d\uff0b", "-   '.-+")
 _SIDES = {"<": -1, "\u2264": -1, ">": 1, "\u2265": 1}
+_FIRST_ROWS = 1000
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
@@ -54,7 +55,7 @@ class NumberReader:
         self.missing_numbers = []
         for mark in missing:
             if not isinstance(mark, str) or re.fullmatch(
-                r"[+-]?\d+([.,]\d*)?([eE][+-]?\d+)?", mark
+                r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", mark
             ):
                 self.missing_numbers.append(float(str(mark).replace(",", ".")))
         self.decimal = decimal or self._find_decimal(columns)
@@ -62,25 +63,36 @@ class NumberReader:
     def _marked_cells(self, columns: Sequence[int]) -> Iterator[tuple[int, int, str]]:
         for column in columns:
             cells = self.table.column(column)
+            if cells.dtype.kind == "f" and self.table.bulk is not None:
+                # All its cells have one mark, so one that is beyond doubt speaks for the rest.
+                cells = self.table.texts(column, _FIRST_ROWS)
+                if not any(len(self._marks(cell)) == 1 for cell in cells):
+                    cells = self.table.texts(column)
             if cells.dtype.kind == "O":
                 for row, cell in enumerate(cells.tolist()):
                     if isinstance(cell, str) and ("." in cell or "," in cell):
                         yield row, column, cell
 
+    def _marks(self, cell: str) -> list[str]:
+        """The decimal marks with which a cell is a number."""
+        if cell.strip().casefold() in self.missing_words:
+            return []
+        text = _split_limit(cell)[1]
+        return [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
+
     def _find_decimal(self, columns: Sequence[int]) -> str:
         table = self.table
         # Semicolons are what spreadsheets write where 1.234 is above a thousand.
-        commas = (cell for *_, cell in self._marked_cells(columns) if "," in cell)
+        has_points = table.bulk is not None and table.bulk.decimal == "."
+        others = [i for i in columns if not (has_points and table.column(i).dtype.kind == "f")]
+        commas = (cell for *_, cell in self._marked_cells(others) if "," in cell)
         if table.separator != ";" and not any(is_number(_split_limit(c)[1]) for c in commas):
             return "."
         proof: dict[str, tuple[int, int]] = {}
         doubtful: dict[str, tuple[int, int]] = {}
         grouping = False
         for row, column, cell in self._marked_cells(columns):
-            if cell.strip().casefold() in self.missing_words:
-                continue
-            text = _split_limit(cell)[1]
-            marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
+            text, marks = _split_limit(cell)[1], self._marks(cell)
             if len(marks) == 2:
                 doubtful.setdefault("." if "." in text else ",", (row, column))
             elif marks:
@@ -112,7 +124,9 @@ class NumberReader:
         self, column: int, *, truth: bool = False, limits: bool = True
     ) -> tuple[Float[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
         """A column's numbers, and -1 or 1 for each that has "<" or ">" before it."""
-        cells = self.table.column(column)
+        cells, bulk = self.table.column(column), self.table.bulk
+        if bulk is not None and bulk.decimal != self.decimal and cells.dtype.kind == "f":
+            cells = self.table.texts(column).where(cells.notna(), "")
         sides = np.zeros(len(cells), dtype=int)
         if cells.dtype.kind in ("fiub" if truth else "fiu"):
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -164,7 +178,7 @@ class NumberReader:
         return side, float(text.replace(",", "."))
 
     def _refusal(self, row: int, column: int, *, limit: bool) -> ValueError:
-        cell = self.table.cells.iat[row, column]
+        cell = self.table.texts(column, row + 1).iloc[row]
         text = str(cell)
         if limit:
             problem = "is a limit. In an output, censored=True reads it as a censored value."

@@ -1,6 +1,7 @@
 """Which column of a table plays which part."""
 
 import difflib
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -24,7 +25,11 @@ class Columns:
         self.first_level = len(table.names) - levels
         self.levels = list(range(self.first_level, len(table.names)))
         # pandas and R write an unnamed index as a first column without a name.
-        if not levels and table.names[0] == "" and any(map(words.is_value, table.column(0))):
+        if (
+            not levels
+            and table.names[0] == ""
+            and any(map(words.is_value, table.column(0).dropna()))
+        ):
             self.levels = [0]
 
     def candidates(self, name: str, *, explicit: bool = False) -> list[int]:
@@ -125,15 +130,29 @@ class Columns:
             names.append(f"u{len(names)}")
         return names or (["u"] if self.has("u") else [])
 
-    def time(self, given: str | Literal[False] | None) -> list[int]:
-        """The time column, or those of dates and of clock times, or none."""
+    def time(self, given: str | list[str] | Literal[False] | None) -> list[int]:
+        """The time column, or those that make up a date, or none."""
         table = self.table
         if given is False:
             return []
+        if isinstance(given, list):
+            return [self.take(name, "time=...") for name in given]
         if given == "index" and len(self.levels) == 1 and not self.has(given):
             return self.levels
         if given is not None:
-            return [self.take(given, "time=...")]
+            found, parts = [self.take(given, "time=...")], self._date_parts()
+            if (
+                found[0] in parts
+                and len(parts) > 1
+                and found[0] != parts[-1]
+                and table.column(found[0]).duplicated().any()
+            ):
+                warnings.warn(
+                    f"{table.source}: time={given!r} puts several rows at one time, though other "
+                    f"columns tell them apart. Pass {self._as_option(parts)}.",
+                    stacklevel=3,
+                )
+            return found
         found = [i for name in words.TIME_NAMES for i in self.candidates(name)]
         found = [i for i in found if i not in self.taken]
         levels = [i for i in self.levels if i not in self.taken]
@@ -154,6 +173,23 @@ class Columns:
         self.taken.update(found)
         return found
 
+    def _date_parts(self) -> list[int]:
+        """The columns of the year, the month and so on, as far as they follow on each other."""
+        kinds = {words.date_part(name): i for i, name in enumerate(self.table.names)}
+        order = (
+            words.DATE_PARTS
+            if "month" in kinds
+            else ("year", "quarter" if "quarter" in kinds else "week")
+        )
+        return [kinds[x] for x in itertools.takewhile(kinds.__contains__, order)]
+
+    def _as_option(self, parts: list[int]) -> str:
+        names = [self.table.names[i] for i in parts]
+        unit = {"hour": "h", "minute": "min", "second": "s"}.get(
+            last := words.date_part(names[-1]) or "", last
+        )
+        return f"time={names} with time_unit={unit!r}"
+
     def _time_like(self, besides: Sequence[int] = ()) -> list[int]:
         free = set(range(len(self.table.names))) - self.taken - set(besides)
         names = self.table.names
@@ -168,15 +204,28 @@ class Columns:
         cells = [str(cell) for cell in self.table.column(clock).iloc[:5]]
         return words.bare(self.table.names[date]) == "date" and any(map(dates.is_clock, cells))
 
+    def zone(self) -> int | None:
+        """A spare column that is named as the dates' time zone."""
+        names = enumerate(self.table.names)
+        return next((i for i, x in names if words.names_zone(x) and i not in self.taken), None)
+
     def stand_in_time(self, groups: Sequence[np.ndarray], *, continuous: bool) -> list[int]:
         """With no time column: an unnamed index of numbers, or none if counting rows is safe.
 
         A continuous model needs the true gaps. A discrete one needs only the true order.
         """
-        table, suspects = self.table, self._time_like()
+        table, suspects, parts = self.table, self._time_like(), self._date_parts()
+        if len(parts) > 1 and self.taken.isdisjoint(parts):
+            if not continuous and times.is_in_order(table, parts, groups):
+                return []
+            raise ValueError(
+                f"{table.source} has no column named t, time or date. To join the parts of its "
+                f"dates, pass {self._as_option(parts)}. Or pass time=False to take the rows as "
+                "they come, at 0, 1, 2, ..."
+            )
         if continuous:
             suspects = suspects or self.spare()
-        elif suspects and times.is_in_order(table, suspects[0], groups):
+        elif suspects and times.is_in_order(table, suspects[:1], groups):
             return []
         if not suspects:
             # The numbers of an index run on from one series to the next, or start anew.
@@ -185,7 +234,7 @@ class Columns:
             cells = table.column(self.levels[0])
             if not all(is_number(str(cell)) for cell in cells.iloc[:99]):
                 return []
-            if times.is_in_order(table, self.levels[0], groups):
+            if times.is_in_order(table, self.levels, groups):
                 return self.levels
         guess = table.names[suspects[0]] if suspects else "index"
         raise ValueError(

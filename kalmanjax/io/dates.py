@@ -2,10 +2,13 @@
 
 import datetime
 import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from . import words
 from .table import Table
 
 _MONTH_NAMES = (
@@ -22,6 +25,10 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _DURATION = re.compile(r"(-?\d{1,4} days?,? \+?)?\d{1,6}:[0-5]\d:[0-5]\d([.,]\d{1,9})?")
+_ZEROS = bytes.maketrans(b"123456789", b"000000000")
+_ISO = re.compile(rb"0000-00-00([T ]00:00(:00(\.0{1,9})?)?(Z|[+-]00:00)?)?")
+_RANGES = {"year": (1000, 9999), "quarter": (1, 4), "month": (1, 12), "week": (1, 53)}
+_RANGES |= {"day": (1, 31), "hour": (0, 24), "minute": (0, 59), "second": (0, 60)}
 # Each gives a year, a month and a day. Where the order is open, they are `first` and `second`.
 _SPELLINGS = [
     re.compile(pattern)
@@ -51,7 +58,11 @@ def parse(
     table: Table, column: int, texts: list[str], day_first: bool | None, date_format: str | None
 ) -> pd.DatetimeIndex | pd.TimedeltaIndex:
     """Dates, or times without a date. Dates with an offset come back in UTC."""
-    if date_format is not None:
+    is_iso = date_format == "ISO8601" or (date_format is None and _is_iso(texts))
+    if is_iso and (stamps := _from_iso(texts)) is not None:
+        return stamps
+    # With pandas' "mixed", each row would get an order of day and month of its own.
+    if date_format not in (None, "ISO8601", "mixed"):
         zoned = "%z" in date_format.lower()
         try:
             stamps = pd.to_datetime(texts, format=date_format, errors="coerce", utc=zoned)
@@ -75,6 +86,78 @@ def parse(
     iso = ["{year}-{month:0>2}-{day:0>2}T{clock}{zone}".format_map(part) for part in parts]
     stamps = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=zoned[0])
     _check_parsed(table, column, stamps, "is not a date of the calendar.")
+    return stamps
+
+
+def _shapes(texts: list[str]) -> set[bytes]:
+    """The different texts, once every digit is 0."""
+    lines = "\n".join(texts).encode(errors="replace").translate(_ZEROS) + b"\n"
+    first = lines[: lines.index(b"\n") + 1]
+    return {first[:-1]} if lines == first * len(texts) else set(lines[:-1].split(b"\n"))
+
+
+def _is_iso(texts: list[str]) -> bool:
+    return all(map(_ISO.fullmatch, _shapes(texts[:9]))) and all(map(_ISO.fullmatch, _shapes(texts)))
+
+
+def _from_iso(texts: list[str]) -> pd.DatetimeIndex | None:
+    """By pandas alone. None if there is a fault to explain."""
+    zoned = {bool(re.search(rb"[T ].*[Z+-]", shape)) for shape in _shapes(texts)}
+    if len(zoned) > 1 or not {"now", "today"}.isdisjoint(texts):
+        return None
+    stamps = pd.to_datetime(
+        np.array(texts, object), format="ISO8601", errors="coerce", utc=True in zoned
+    )
+    return None if stamps.hasnans else stamps
+
+
+def from_parts(
+    table: Table, columns: Sequence[int], numbers: Callable[[int], np.ndarray]
+) -> pd.DatetimeIndex:
+    """Dates from columns such as year and month. A week is that of ISO 8601."""
+    kinds = [words.date_part(table.names[i]) for i in columns]
+    usual = list(words.DATE_PARTS[: len(kinds)])
+    kinds = usual if None in kinds else kinds
+    if set(kinds) not in (set(usual), {"year", "quarter"}, {"year", "week"}) or len(kinds) != len(
+        columns
+    ):
+        raise ValueError(
+            f"time= joins a year with a quarter or a week, or else {', '.join(words.DATE_PARTS)} "
+            f"as far as they go, but got {[table.names[i] for i in columns]}."
+        )
+    parts: dict[Any, Any] = {"month": 1, "day": 1}
+    for kind, column in zip(kinds, columns, strict=True):
+        names = (
+            table.column(column).astype(str).str.lower().map(_MONTHS)
+            if kind == "month" and table.column(column).dtype.kind == "O"
+            else None
+        )
+        values = (
+            names.to_numpy(float) if names is not None and names.notna().all() else numbers(column)
+        )
+        least, most = _RANGES[str(kind)]
+        for row in np.flatnonzero(
+            ~((values >= least) & (values <= most) & ((values % 1 == 0) | (kind == "second")))
+        )[:1]:
+            raise table.error(
+                row, column, f"is no {kind} from {least} to {most}.{table.skip_hint(row)}"
+            )
+        parts[kind] = values
+    if "week" in parts:
+        weeks = [
+            f"{year:.0f}-{week:.0f}-1"
+            for year, week in zip(parts["year"], parts["week"], strict=True)
+        ]
+        stamps = pd.to_datetime(weeks, format="%G-%V-%u", errors="coerce")
+        stamps = stamps.where(
+            stamps.isocalendar()["week"].to_numpy(float, na_value=0) == parts["week"]
+        )
+    else:
+        parts["month"] = 3 * parts.pop("quarter") - 2 if "quarter" in parts else parts["month"]
+        stamps = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+    _check_parsed(
+        table, columns[-1], stamps := pd.DatetimeIndex(stamps), "is not in that year's calendar."
+    )
     return stamps
 
 

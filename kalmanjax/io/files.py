@@ -2,7 +2,9 @@
 
 import codecs
 import csv
+import datetime
 import io
+import json
 import os
 import re
 import warnings
@@ -20,14 +22,14 @@ WHITESPACE = " "
 
 # A row's number in its file, from 1, and its cells. Text is stripped, and an empty cell is "".
 Row = tuple[int, list[Any]]
+# By column: the rows in which it has a formula, each with that.
+Results = dict[int, list[tuple[list[Any], str]]]
 
-# The UTF-32 marks come first, since one of them starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Bytes that are no UTF-8 are Windows-1252, as spreadsheets on Windows write.
+_WINDOWS = "kalmanjax.windows"
+codecs.register_error(
+    _WINDOWS, lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end)
+)  # pyright: ignore
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook",
     b"\x1f\x8b": "a gzip archive",
@@ -78,51 +80,42 @@ def decode(name: str, content: bytes | str, encoding: str | None) -> str:
         for start, kind in _OTHER_FORMATS.items():
             if content.startswith(start):
                 raise ValueError(f"{name} is {kind}. Save it as CSV or xlsx, or pass a DataFrame.")
-        encoding = encoding or _find_encoding(content)
+        named, encoding = encoding, encoding or json.detect_encoding(content)
         try:
-            content = content.decode(encoding)
+            content = content.decode(
+                encoding, "strict" if named or encoding != "utf-8" else _WINDOWS
+            )
         except (UnicodeError, LookupError) as error:
             raise ValueError(
                 f"{name} cannot be read as {encoding} ({error}). Name its encoding with encoding=."
             ) from None
     text = content.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" not in text:
+        return text
+    return io.IncrementalNewlineDecoder(None, True).decode(text.replace("\r\r\n", "\n"), True)
 
 
-def _find_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    head = content[:1000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            content.decode(encoding)
-        except UnicodeError:
-            continue
-        return encoding
-    return "latin-1"
-
-
-def text_rows(name: str, text: str, separator: str) -> Iterator[Row]:
-    """Split text into rows. A line with nothing on it has no cells."""
+def check_text(name: str, text: str, separator: str) -> None:
+    """Refuse text past a limit, before it is split."""
     count = text.count("\n")
     check_size(name, count, MAX_ROWS, "rows")
     breaks = text.count(separator) + (text.count("\t") if separator == WHITESPACE else 0)
     check_size(name, count + breaks, MAX_CELLS, "cells")
-    lines = (match[0].strip(" ") + "\n" for match in re.finditer(r"(?m)^.*", text))
+
+
+def text_rows(name: str, text: str, separator: str, first: int = 1) -> Iterator[Row]:
+    """Split text into rows, numbered from `first`. A line with nothing on it has no cells."""
+    lines = (line.strip(" ") + "\n" for line in text.split("\n"))
     if separator == WHITESPACE:
         lines = (" ".join(line.split()).replace("# ", "#", 1) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    number = 1
+    number = first
     try:
         for cells in reader:
-            if reader.line_num > number:
+            if reader.line_num + first - 1 > number:
                 _check_quotes(name, number, cells, separator)
-            yield number, [cell.strip() for cell in cells]
-            number = reader.line_num + 1
+            yield number, list(map(str.strip, cells))
+            number = reader.line_num + first
     except csv.Error as error:
         raise ValueError(f"{name}, row {number}: {error}. Is a quotation mark open?") from None
 
@@ -149,7 +142,7 @@ def workbook_rows(name: str, content: bytes, sheet: str | None) -> dict[str, lis
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which we do not read
-            archive, has_formulas = _unpack(name, content)
+            archive, has_formulas, is_pending = _unpack(name, content)
             values = openpyxl.load_workbook(archive, read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(archive, read_only=True) if has_formulas else None
             titles = [
@@ -162,11 +155,16 @@ def workbook_rows(name: str, content: bytes, sheet: str | None) -> dict[str, lis
                 raise ValueError(f"{name} has no sheet {sheet!r}. Set sheet= to one of {found}.")
             sheets, rows, cells = {title: [] for title in titles}, 0, 0
             for title in titles:
-                for row in _sheet_rows(values[title], formulas[title] if formulas else None):
+                results: Results = {}
+                for row in _sheet_rows(
+                    values[title], formulas[title] if formulas else None, results
+                ):
                     rows, cells = rows + 1, cells + len(row[1])
                     check_size(name, rows, MAX_ROWS, "rows")
                     check_size(name, cells, MAX_CELLS, "cells")
                     sheets[title].append(row)
+                if is_pending:
+                    _drop_stand_ins(results)
             return sheets
     except Exception as error:  # a damaged file can fail anywhere in zipfile, expat or openpyxl
         if isinstance(error, ValueError) and str(error).startswith(name):
@@ -174,9 +172,12 @@ def workbook_rows(name: str, content: bytes, sheet: str | None) -> dict[str, lis
         raise ValueError(f"{name} is not a readable xlsx file ({error!r}).") from None
 
 
-def _unpack(name: str, content: bytes) -> tuple[io.BytesIO, bool]:
-    """An uncompressed copy of the archive, so that openpyxl meets no size that we did not check."""
-    copy, has_formulas = io.BytesIO(), False
+def _unpack(name: str, content: bytes) -> tuple[io.BytesIO, bool, bool]:
+    """An uncompressed copy of the archive, so that openpyxl meets no size that we did not check.
+
+    And whether it has formulas, and whether it asks to be computed once it is opened.
+    """
+    copy, has_formulas, is_pending = io.BytesIO(), False, False
     with zipfile.ZipFile(io.BytesIO(content)) as packed, zipfile.ZipFile(copy, "w") as unpacked:
         members = packed.infolist()
         check_size(name, sum(info.file_size for info in members), MAX_BYTES, "bytes unpacked")
@@ -189,19 +190,34 @@ def _unpack(name: str, content: bytes) -> tuple[io.BytesIO, bool]:
             if b"<!ENTITY" in part.replace(b"\0", b""):
                 raise zipfile.BadZipFile("it declares XML entities")
             has_formulas = has_formulas or bool(re.search(rb"[<:]f[\s>/]", part))
+            is_pending = is_pending or bool(re.search(rb"fullCalcOnLoad=.(1|true)", part))
             unpacked.writestr(info.filename, part)
-    return copy, has_formulas
+    return copy, has_formulas, is_pending
 
 
-def _sheet_rows(values: Any, formulas: Any) -> Iterator[Row]:
+def _sheet_rows(values: Any, formulas: Any, results: Results) -> Iterator[Row]:
+    """It adds each cell that has a formula to `results`."""
     # Some programs declare a wrong size, to which openpyxl would cut or pad the sheet.
     for page in filter(None, (values, formulas)):
         page.reset_dimensions()
     sources = formulas.iter_rows(values_only=True) if formulas else repeat(())
     for number, (row, source) in enumerate(zip(values.iter_rows(), sources, strict=False), 1):
         cells = ["" if cell.value is None else cell.value for cell in row]
+        cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
         for position, formula in enumerate(source):
+            text = formula if isinstance(formula, str) else "=..."
+            if formula != row[position].value and text.startswith("="):
+                results.setdefault(position, []).append((cells, text))
             # A formula that no spreadsheet has computed yet would look like an empty cell.
             if formula is not None and cells[position] == "" and row[position].data_type == "n":
-                cells[position] = formula if isinstance(formula, str) else "=..."
-        yield number, [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+                cells[position] = text
+        yield number, cells
+
+
+def _drop_stand_ins(results: Results) -> None:
+    """A program that cannot compute, such as XlsxWriter, stores zero for every result."""
+    zeros = (0, datetime.time(), datetime.timedelta())
+    for position, column in results.items():
+        if all(cells[position] in zeros for cells, _ in column):
+            for cells, formula in column:
+                cells[position] = formula

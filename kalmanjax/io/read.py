@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
+from types import SimpleNamespace
 from typing import IO, Any, Literal
 
 import jax
@@ -15,12 +16,13 @@ from ..model.definition.signature import state_space
 from ..model.leaves import with_fields
 from ..model.records.tables import Labels
 from ..model.records.times import Exact
+from . import layout as layouts
 from . import logs, nonmem, times, values
-from . import table as tables
 from .cells import NumberReader
 from .columns import Columns
 from .options import by_entry, by_name, check_choice, check_numbers, column_name, columns_by_name
 from .records import Records, Subject
+from .table import from_frame
 
 MAX_SERIES = 100_000
 Source = pd.DataFrame | pd.Series | str | os.PathLike[str] | IO[Any]
@@ -93,7 +95,8 @@ def read_data(
         layout: With "nonmem", each row is a sample or a dose, as told by the items ID, TIME, DV,
             AMT, EVID, MDV, CMT, RATE, II, ADDL, SS, DVID and CENS. `columns` may rename them.
         time: The time column. By default it is `t`, `time` or `date`, or else a DataFrame's index.
-            With `False`, the rows are taken as they come, at times 0, 1, 2, ...
+            A list such as `["year", "month"]` joins the parts of a date. With `False`, the rows
+            are taken as they come, at times 0, 1, 2, ...
         time_unit: The model's unit of time, which dates need: "ns", "us", "ms", "s", "min", "h",
             "day", "week", or the calendar's "month", "quarter" or "year".
         stamp_unit: The unit of a time column that holds plain numbers, such as "ns", if it is not
@@ -113,7 +116,7 @@ def read_data(
         missing: Further marks of a missing value, such as "-" or -999.
         decimal: The decimal mark. The other mark then separates thousands.
         day_first: Whether 01/02/2024 is in February.
-        date_format: A `strptime` format, for other spellings of dates.
+        date_format: A `strptime` format, for other spellings of dates, or pandas' "ISO8601".
         time_zone: The zone of dates that state none, such as "Europe/Paris".
         time_origin: The date at which time is 0. By default it is the table's earliest.
         skip_rows: The rows of a file to leave out, counted from 1.
@@ -140,54 +143,46 @@ def read_data(
     return found[None] if series is None and not layout else DataList(found.values(), found)
 
 
-def _read(
-    source: Any,
-    model: Model,
-    *,
-    layout: Any,
-    time: Any,
-    time_unit: Any,
-    stamp_unit: Any,
-    series: Any,
-    columns: Any,
-    std: Any,
-    variance: Any,
-    params: Any,
-    fill_inputs: Any,
-    censored: Any,
-    censored_side: Any,
-    censored_limit: Any,
-    missing: Any,
-    decimal: Any,
-    day_first: Any,
-    date_format: Any,
-    time_zone: Any,
-    time_origin: Any,
-    skip_rows: Any,
-    empty_rows: Any,
-    sheet: Any,
-    encoding: Any,
-    measured: bool,
-    is_part: bool = False,
-) -> dict[Hashable, Data]:
+def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> dict[Hashable, Data]:
     """The series of one table, by label. A part of several gives the columns that it has, named."""
+    given = SimpleNamespace(**options)
+    layout, time, series, params, missing = (
+        given.layout,
+        given.time,
+        given.series,
+        given.params,
+        given.missing,
+    )
+    censored, censored_side, censored_limit = (
+        given.censored,
+        given.censored_side,
+        given.censored_limit,
+    )
+    columns, std, variance = given.columns, given.std, given.variance
     check_choice("layout", layout, ("nonmem",))
-    check_choice("decimal", decimal, (".", ","))
-    check_choice("day_first", day_first, (True, False))
-    check_choice("empty_rows", empty_rows, ("missing", "skip"))
+    check_choice("decimal", given.decimal, (".", ","))
+    check_choice("day_first", given.day_first, (True, False))
+    check_choice("empty_rows", given.empty_rows, ("missing", "skip"))
     check_choice("censored_side", censored_side, ("below", "above"))
-    if not isinstance(skip_rows, Collection) or not all(isinstance(n, Integral) for n in skip_rows):
-        raise TypeError(f"skip_rows must list row numbers, such as [1, 2], got {skip_rows!r}.")
+    if not isinstance(given.skip_rows, Collection) or not all(
+        isinstance(n, Integral) for n in given.skip_rows
+    ):
+        raise TypeError(
+            f"skip_rows must list row numbers, such as [1, 2], got {given.skip_rows!r}."
+        )
     if not isinstance(columns, Mapping | None):
         raise TypeError(f"columns must map the model's names to columns, got {columns!r}.")
     outputs, inputs = model.output_names, model.input_names
     columns = by_entry("columns", columns or {}, (*outputs, *inputs))
     renamed = {name: column_name("columns", column) for name, column in columns.items()}
-    time = time if time is None or time is False else column_name("time", time)
+    if isinstance(time, list | tuple) and time:
+        time = [column_name("time", name) for name in time]
+    elif time is not None and time is not False:
+        time = column_name("time", time)
     series = None if series is None else column_name("series", series)
     params = [params] if isinstance(params, str) else list(params)
     missing = [missing] if isinstance(missing, str | Real) else list(missing)  # pyright: ignore
-    if not measured:
+    if not given.measured:
         renamed = {name: column for name, column in renamed.items() if name not in outputs}
         outputs, censored, censored_side, censored_limit = (), False, None, None
         std = variance = None
@@ -201,7 +196,8 @@ def _read(
         raise ValueError("censored_side= and censored_limit= need a column of flags in censored=.")
 
     asked = [renamed.get(name, name) for name in (*outputs, *inputs, *params)]
-    asked += [name for name in (time, series, *flags.values(), *renamed.values()) if name]
+    asked += time if isinstance(time, list) else [time] * bool(time)
+    asked += [name for name in (series, *flags.values(), *renamed.values()) if name]
     asked += [column for _, column in spreads.values()]
     own_items = {}
     if layout:
@@ -211,10 +207,14 @@ def _read(
         time = own_items.pop("TIME", None) if time is None else time
         asked, missing = [*nonmem.ITEMS[:3], *asked, *nonmem.ITEMS[3:]], [".", *missing]
     if isinstance(source, pd.DataFrame | pd.Series):
-        table = tables.from_frame(pd.DataFrame(source))
+        table = from_frame(pd.DataFrame(source))
     else:
-        how = {"sheet": sheet, "encoding": encoding, "comment": nonmem.COMMENT if layout else None}
-        table = tables.from_file(source, asked, skip_rows=set(skip_rows), **how)
+        how = {
+            "sheet": given.sheet,
+            "encoding": given.encoding,
+            "comment": nonmem.COMMENT if layout else None,
+        }
+        table = layouts.from_file(source, asked, skip_rows=set(given.skip_rows), **how)
     table = nonmem.without_comments(table) if layout else table
 
     # What is named is taken first, so that what is guessed has only the rest to choose from.
@@ -222,15 +222,15 @@ def _read(
     named = model.outputs is not None or (
         model.states is not None and outputs == model.state_names[: len(outputs)]
     )
-    fills = fill_inputs
+    fills = given.fill_inputs
     if is_part:
         by_name("columns", renamed, (*outputs, *inputs, *params))
-        fills = by_name("fill_inputs", fill_inputs, inputs)
-        outputs, inputs, params = found.among(outputs, inputs, params, is_needed=measured)
-        options: list[dict[str, Any]] = [renamed, flags, spreads, fills]
+        fills = by_name("fill_inputs", given.fill_inputs, inputs)
+        outputs, inputs, params = found.among(outputs, inputs, params, is_needed=given.measured)
+        keyed: list[dict[str, Any]] = [renamed, flags, spreads, fills]
         renamed, flags, spreads, fills = (
             {name: x for name, x in option.items() if name in (*outputs, *inputs, *params)}
-            for option in options
+            for option in keyed
         )
         named = True
     items = nonmem.find_items(found, own_items, outputs) if layout else {}
@@ -250,7 +250,7 @@ def _read(
     if series is not None and not layout:
         series_column = found.take(series, "series=...")
     t_columns = found.time("TIME" if layout and not time and not found.has("date") else time)
-    if measured and not named and not layout:
+    if given.measured and not named and not layout:
         y_columns = found.unnamed_outputs(outputs)
     if is_part and not t_columns:
         raise ValueError(
@@ -260,7 +260,9 @@ def _read(
     fills = by_name("fill_inputs", fills, inputs)
     check_numbers("fill_inputs", fills, "hold")
 
-    found.table = table = tables.data_rows(table, timed=bool(t_columns), empty_rows=empty_rows)
+    found.table = table = layouts.data_rows(
+        table, timed=bool(t_columns), empty_rows=given.empty_rows
+    )
     if not len(table.cells):
         raise ValueError(f"{table.source} has no rows of data.")
     labelled = values.split_series(table, series_column)
@@ -269,10 +271,18 @@ def _read(
         raise ValueError(f"series={series!r} has more than the limit of {MAX_SERIES:,} labels.")
     if time is None and not t_columns:
         t_columns = found.stand_in_time(groups, continuous=isinstance(model.dynamics, ODE))
-    clock = times.Clock(time_unit, time_origin, time_zone, day_first, date_format, stamp_unit)
+    clock = times.Clock(
+        given.time_unit,
+        given.time_origin,
+        given.time_zone,
+        given.day_first,
+        given.date_format,
+        given.stamp_unit,
+        found.zone(),
+    )
     numbered = t_columns + y_columns + u_columns + p_columns + nonmem.numbered_columns(items)
     numbered += s_columns.values()
-    numbers, records = NumberReader(table, numbered, decimal, missing), None
+    numbers, records = NumberReader(table, numbered, given.decimal, missing), None
     if layout:
         nonmem.refuse_unsupported(found)
         records = Records(numbers, items, state_space(model).names)
@@ -287,7 +297,7 @@ def _read(
             groups = [records.in_order(x, rows, t.rounded) for x, rows in labelled.items()]
         else:
             groups = [rows[t.taken(rows).order()] for rows in groups]
-    elif time_unit is not None:
+    elif given.time_unit is not None:
         raise ValueError(f"time_unit= needs a column of dates in {table.source}. Name it in time=.")
 
     marked = bool(censored)

@@ -1,23 +1,13 @@
-"""Finding the table in a file: its separator, its sheet, its header and its rows of data."""
+"""A table of cells as a file or a DataFrame gives them."""
 
-import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, islice, takewhile
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import files, words
-from .files import Row
-
-HEADER_SEARCH_ROWS = 500
-_SUMMARY = re.compile(
-    r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median", re.IGNORECASE
-)
+from . import words
+from .bulk import Bulk
 
 
 @dataclass(frozen=True)
@@ -30,6 +20,16 @@ class Table:
     cells: pd.DataFrame
     separator: str | None = None  # That of a text file.
     own_index: pd.Index | None = None  # The index of a DataFrame.
+    bulk: Bulk | None = None  # If set, a file's columns of plain numbers are already numbers.
+
+    def texts(self, position: int, rows: int | None = None) -> pd.Series:
+        """A column, or its first rows, as a file spells it."""
+        cells = self.column(position).iloc[:rows]
+        if self.bulk is None or cells.dtype == object:
+            return cells
+        places = np.asarray(cells.index) - self.bulk.first
+        spelt = self.bulk.texts(position, rows and int(places[-1]) + 1)
+        return pd.Series(spelt[places], cells.index, object)
 
     def column(self, position: int) -> pd.Series:
         return self.cells.iloc[:, position]
@@ -48,9 +48,9 @@ class Table:
 
     def place(self, row: int, column: int) -> str:
         """Names a cell, given by position, and quotes it."""
-        label = self.cells.index[row]
+        label, row = self.cells.index[row], int(row)
         where = f"row {label}" if self.own_index is None else f"index {self.own_index[row]}"
-        cell = str(self.cells.iat[row, column])
+        cell = str(self.texts(column, row + 1).iloc[row])
         cell = cell if len(cell) <= 40 else cell[:40] + "..."
         return f"{where}, column {self.names[column]!r}: {cell!r}"
 
@@ -67,19 +67,6 @@ class Table:
         return ", ".join(map(repr, shown[:30])) + (", ..." if len(shown) > 30 else "")
 
 
-class _Header(NamedTuple):
-    """A row that may be the header. The fields are in the order of their weight as evidence."""
-
-    named: int
-    timed: bool
-    uncommented: bool
-    as_wide_as_data: bool
-    filled: int
-    no_gap_below: bool
-    earliness: int
-    width: int
-
-
 def from_frame(frame: pd.DataFrame) -> Table:
     """A DataFrame as a table, in which the levels of its index are columns too."""
     if frame.columns.nlevels > 1:
@@ -94,227 +81,3 @@ def from_frame(frame: pd.DataFrame) -> Table:
     ]
     cells = pd.DataFrame({i: pd.Series(x.array, dtype=x.dtype) for i, x in enumerate(columns)})
     return Table("the DataFrame", names, cells, own_index=frame.index)
-
-
-def from_file(
-    source: Any,
-    wanted: Sequence[str],
-    *,
-    sheet: str | None,
-    encoding: str | None,
-    skip_rows: Collection[int],
-    comment: re.Pattern[str] | None = None,
-) -> Table:
-    """The table in a text or xlsx file whose header has most of the `wanted` names.
-
-    A row that starts like `comment`, and is not as wide as the header, is left out.
-    """
-    name, content = files.load(source)
-    if files.is_workbook(content):
-        assert isinstance(content, bytes)
-        sheets = files.workbook_rows(name, content, sheet)
-        title = _choose_sheet(name, sheets, wanted, skip_rows)
-        name, rows, separator = f"{name}, sheet {title!r}", sheets[title], None
-    elif sheet is not None:
-        raise ValueError(f"sheet={sheet!r} was given, but {name} is not an xlsx file.")
-    else:
-        text = files.decode(name, content, encoding)
-        if declared := re.match(r'"?sep=([^\w"\n])"?[,;\t ]*\n', text, re.IGNORECASE):
-            separator, skip_rows = declared[1], {1, *skip_rows}
-        else:
-            separator = _choose_separator(text, wanted, skip_rows)
-        rows = files.text_rows(name, text, separator)
-    rows = [row for row in rows if row[0] not in skip_rows]
-    widest = max((len(cells) for _, cells in rows), default=0)
-    files.check_size(name, widest, files.MAX_COLUMNS, "columns")
-    header = _find_header(rows, wanted, ())
-    if header is None:
-        raise ValueError(
-            f"{name} has no header. Expected a row of column names, such as "
-            f"{', '.join(['time', *wanted])}, among its first {HEADER_SEARCH_ROWS} rows."
-        )
-    if comment is not None:
-        start = -header.earliness
-        is_kept = [len(x) == header.width or not (x and comment.match(str(x[0]))) for _, x in rows]
-        header = header._replace(earliness=-sum(is_kept[:start]))
-        rows = list(compress(rows, is_kept))
-    return _build(name, rows, -header.earliness, separator)
-
-
-def _choose_sheet(
-    name: str, sheets: dict[str, list[Row]], wanted: Sequence[str], skip_rows: Collection[int]
-) -> str:
-    headers = {title: _find_header(rows, wanted, skip_rows) for title, rows in sheets.items()}
-    scores = {title: header.named if header else -1 for title, header in headers.items()}
-    best = [title for title, score in scores.items() if score == max(scores.values())]
-    if len(best) > 1:
-        raise ValueError(f"{name}: any of the sheets {best} may be meant. Name one with sheet=.")
-    return best[0]
-
-
-def _choose_separator(text: str, wanted: Sequence[str], skip_rows: Collection[int]) -> str:
-    """The separator that gives the best header. A sniffer would trip on titles and on 1,5."""
-    headers = {}
-    # A tab wins a tie, which leaves the decimal commas of a single column whole.
-    for separator in ("\t", ";", ",", "|", files.WHITESPACE):
-        rows = []
-        # The full reading reports a fault, if this separator wins.
-        with suppress(ValueError):
-            rows.extend(
-                islice(files.text_rows("", text[:500_000], separator), 2 * HEADER_SEARCH_ROWS)
-            )
-        if header := _find_header(rows, wanted, skip_rows):
-            headers[separator] = header
-    spaced = headers.pop(files.WHITESPACE, None)
-    best = max(headers, key=headers.__getitem__, default=",")
-    # Any title splits at its spaces, so they count only where nothing else gives columns.
-    if spaced and spaced.as_wide_as_data:
-        other = headers.get(best)
-        if other is None or (other.filled == 1 and spaced[:2] > other[:2]):
-            return files.WHITESPACE
-    return best
-
-
-def _find_header(
-    rows: Iterable[Row], wanted: Sequence[str], skip_rows: Collection[int]
-) -> _Header | None:
-    head = [cells for n, cells in islice(rows, 2 * HEADER_SEARCH_ROWS) if n not in skip_rows]
-    widths = Counter(len(cells) for cells in head if any(map(words.is_value, cells)))
-    width = widths.most_common(1)[0][0] if widths else None
-    keys = {words.plain(name) for name in wanted}
-    headers = []
-    for position, cells in enumerate(head[:HEADER_SEARCH_ROWS]):
-        names = [words.heading(cell) for cell in cells if cell != ""]
-        named = len(keys & {form(name) for name in names for form in (words.plain, words.bare)})
-        if named or (any(map(words.is_text, cells)) and not any(map(words.is_value, cells))):
-            timed = len(names) > 1 and any(map(words.names_time, names))
-            below = head[position + 1] if position + 1 < len(head) else []
-            headers.append(
-                _Header(
-                    named=named,
-                    timed=timed,
-                    uncommented=not words.is_comment(cells),
-                    as_wide_as_data=len(cells) == width,
-                    filled=len(names),
-                    no_gap_below=any(cell != "" for cell in below),
-                    earliness=-position,
-                    width=len(cells),
-                )
-            )
-    return max(headers, default=None)
-
-
-def _build(source: str, rows: list[Row], start: int, separator: str | None) -> Table:
-    number, header = rows[start]
-    names = [words.heading(cell) for cell in header]
-    width = max((i + 1 for i, name in enumerate(names) if name), default=1)
-    for above, cells in rows[:start]:
-        if len(cells) >= width and _is_data(cells, width):
-            raise ValueError(
-                f"{source}, row {above} looks like data, but the header is row {number}. "
-                f"Move the header to the top, or pass skip_rows=[{above}]."
-            )
-    body = [
-        (n, cells)
-        for n, cells in rows[start + 1 :]
-        if not (words.is_comment(cells) and (len(cells) < width or not _has_value(cells[1:])))
-        and (cells or width == 1 or separator is None)
-    ]
-    del body[len(body) - _count_footnotes(body, names, width, separator) :]
-    if separator is not None:
-        _check_widths(source, body, len(header), width)
-    files.check_size(source, len(body) * width, files.MAX_CELLS, "cells")
-    grid = np.full((len(body), width), "", dtype=object)
-    for position, (_, cells) in enumerate(body):
-        # Writers quote the empty cell of a single column, to tell it from an empty line.
-        lone = cells == [""] and width == 1 and separator is not None
-        grid[position, : min(len(cells), width)] = ["NA"] if lone else cells[:width]
-    frame = pd.DataFrame(grid, index=np.array([n for n, _ in body], dtype=int), dtype=object)
-    return Table(source, names[:width], frame, separator)
-
-
-def _has_value(cells: Iterable[object]) -> bool:
-    return any(map(words.is_value, cells))
-
-
-def _is_data(cells: list[Any], width: int) -> bool:
-    numbers = [
-        cell for cell in cells if words.is_value(cell) and not re.search("[a-df-z]", str(cell))
-    ]
-    return len(numbers) >= width and not words.is_comment(cells)
-
-
-def _count_footnotes(body: list[Row], names: list[str], width: int, separator: str | None) -> int:
-    """How many rows at the end are notes, with the empty rows between and above them."""
-
-    def is_note(cells: list[Any]) -> bool:
-        if width == 1 or not cells or not words.is_text(cells[0]):
-            return False
-        if words.names_time(names[0]):
-            return not _has_value(cells[1:])
-        alone = len(cells) == 1 and separator is not None
-        return not any(cell != "" for cell in cells[1:]) and (alone or " " in cells[0])
-
-    rows = (cells for _, cells in reversed(body))
-    tail = list(takewhile(lambda cells: is_note(cells) or all(c == "" for c in cells), rows))
-    return len(tail) if any(map(is_note, tail)) else 0
-
-
-def _check_widths(source: str, body: list[Row], header: int, named: int) -> None:
-    """With a cell too few or too many, nobody can tell which column a number belongs to."""
-    filled = [(number, cells) for number, cells in body if any(cells)]
-    widths = {len(cells) for _, cells in filled}
-    for number, cells in filled:
-        # Every row, but not the header, may end in a separator; or the other way round.
-        padded = len(widths) == 1 and len(cells) >= named and not any(cells[named:])
-        # Below a header that ends in a comma, the second half of 1,5 finds a cell.
-        spilt = any(cell.isdigit() for cell in cells[named:])
-        if (len(cells) == header and not spilt) or padded:
-            continue
-        hint = (
-            "A number or text with the separator in it needs quotation marks."
-            if len(cells) >= header
-            else "A missing value needs its empty cell."
-        )
-        raise ValueError(
-            f"{source}, row {number} has {len(cells)} cells, but the header has {named}: "
-            f"{str(cells[:8])[:100]}. {hint} If the row is not data, pass skip_rows=[{number}]."
-        )
-
-
-def data_rows(table: Table, *, timed: bool, empty_rows: str | None) -> Table:
-    """A file's table without its units and its empty rows.
-
-    Without a time column, a row's position is its time, so that dropping one needs more evidence.
-    """
-    if table.own_index is not None:
-        return table
-    grid = table.cells.to_numpy()
-    keep = (grid != "").any(axis=1)
-    start = 0
-    for row in np.flatnonzero(keep)[:3]:
-        cells = [cell for cell in grid[row] if cell != ""]
-        if _has_value(cells) or not (timed or all(map(words.is_unit, cells))):
-            break
-        keep[row], start = False, row + 1
-    filled = np.flatnonzero(keep)
-    if filled.size and not timed:
-        gaps = start + np.flatnonzero(~keep[start : filled[-1]])
-        if gaps.size and empty_rows is None:
-            raise ValueError(
-                f"{table.source}, row {table.cells.index[gaps[0]]} is empty, and there is no time "
-                "column to tell a missing measurement from mere layout. Pass "
-                "empty_rows='missing' or empty_rows='skip'."
-            )
-        keep[gaps] = empty_rows == "missing"
-        _check_summary(table, filled)
-    return replace(table, cells=table.cells.iloc[np.flatnonzero(keep)])
-
-
-def _check_summary(table: Table, rows: np.ndarray) -> None:
-    """A row of totals gives itself away by its time. Without one, there is only its label."""
-    for row in rows[-5:]:
-        for column, cell in enumerate(table.cells.iloc[row]):
-            label = _SUMMARY.fullmatch(str(cell).rstrip(":"))
-            if label and (table.column(column) == cell).sum() == 1:
-                raise table.error(row, column, "marks a summary." + table.skip_hint(row))

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..model.records.times import Exact
-from . import dates, words
+from . import dates, words, zones
 from .cells import NumberReader, as_index, is_number
 from .table import Table
 
@@ -37,6 +37,7 @@ class Clock:
     day_first: bool | None
     date_format: str | None
     stamp_unit: str | None = None
+    zone_column: int | None = None
 
 
 def read_times(
@@ -50,18 +51,22 @@ def read_times(
 
     Args:
         table: The table.
-        columns: The time column, or a date column and one of clock times.
+        columns: The time column, a date column and one of clock times, or the parts of a date.
         groups: The rows of each series.
         numbers: Reads plain numbers.
         clock: Says how to read dates.
     """
-    column, name = columns[0], table.names[columns[0]]
-    is_stamped = clock.stamp_unit is not None and is_number(str(table.column(column).iloc[0]))
+    column, name = columns[0], "date" if _are_parts(table, columns) else table.names[columns[0]]
+    is_stamped = (
+        clock.stamp_unit is not None
+        and len(columns) == 1
+        and is_number(str(table.column(column).iloc[0]))
+    )
     stamps = None if is_stamped else _read_stamps(table, columns, clock)
     if stamps is None:
         t = numbers.read(column)
         _check_filled(table, column, np.isnan(t))
-        exact = _exact(table.column(column), t, numbers.decimal)
+        exact = _exact(table, column, t, numbers.decimal)
         if not is_stamped:
             _check_no_date_options(table, column, t, clock)
             return exact, _number_labels(exact, name)
@@ -80,7 +85,9 @@ def read_times(
             raise table.error(0, column, problem)
         _check_midnight(table, column, stamps, () if is_stamped else groups)
         return Exact.of(_count(stamps, unit)), stamps.rename(name)
-    stamps = _localise(table, column, stamps, groups, clock.zone)
+    if clock.zone_column is not None:
+        stamps = zones.by_column(table, clock.zone_column, stamps, groups, clock.zone)
+    stamps = zones.localised(table, column, stamps, groups, clock.zone)
     return Exact.of(since(stamps, _origin(stamps, clock.origin), unit)), stamps.rename(name)
 
 
@@ -90,12 +97,18 @@ def since(stamps: pd.DatetimeIndex, origin: Any, unit: str) -> Float[np.ndarray,
     return _count(stamps - origin, unit)
 
 
-def _exact(cells: pd.Series, t: np.ndarray, decimal: str) -> Exact:
+def _exact(table: Table, column: int, t: np.ndarray, decimal: str) -> Exact:
     """The times `t`, with the digits of their cells that a float cannot hold."""
-    if cells.dtype.kind in "iu":
-        return Exact.of(np.array(cells.tolist()))
+    if (cells := table.column(column)).dtype.kind in "iu":
+        return Exact.of(cells.to_numpy(f"{cells.dtype.kind}8"))
     rest, long = np.zeros_like(t), re.compile(rf"\d{{16,}}|(?=.{{19}})\d+[{decimal}]\d+")
-    for row, cell in enumerate(cells.tolist() if np.abs(t).max() > _EPOCH_SECONDS else ()):
+    if np.abs(t).max() <= _EPOCH_SECONDS:
+        return Exact(t, rest)
+    if cells.dtype.kind == "f" and not any(
+        long.fullmatch(str(x)) for x in table.texts(column, 1000)
+    ):
+        return Exact(t, rest)
+    for row, cell in enumerate(table.texts(column).tolist()):
         if long.fullmatch(text := str(cell).strip()):
             rest[row] = Decimal(text.replace(",", ".")) - Decimal(t[row])
     return Exact(t, rest)
@@ -126,12 +139,17 @@ def _from_stamps(
     return pd.TimedeltaIndex(counts.astype("timedelta64[ns]"))
 
 
-def is_in_order(table: Table, column: int, groups: Sequence[np.ndarray]) -> bool:
-    """Whether a column of times is known not to decrease within any series."""
+def is_in_order(table: Table, columns: Sequence[int], groups: Sequence[np.ndarray]) -> bool:
+    """Whether some times are known not to decrease within any series."""
     try:
-        times = _read_stamps(table, [column], Clock(None, None, None, None, None))
-        if times is None:
-            times = pd.Index(NumberReader(table, [column], None, ()).read(column))
+        numbers = NumberReader(table, columns, None, ())
+        if _are_parts(table, columns) and all(
+            is_number(str(table.column(i).iloc[0])) for i in columns
+        ):
+            # Whatever the calendar, as for the weeks of an epidemiologist.
+            times = pd.MultiIndex.from_arrays(list(map(numbers.read, columns)))
+        elif (times := _read_stamps(table, columns, Clock(None, None, None, None, None))) is None:
+            times = pd.Index(numbers.read(columns[0]))
     except ValueError:
         return False
     return all(times[rows].is_monotonic_increasing for rows in groups)
@@ -169,9 +187,17 @@ def _check_filled(table: Table, column: int, empty: Any) -> None:
 
 
 def _texts(table: Table, column: int) -> list[str]:
-    texts = [str(cell).strip() for cell in table.column(column).tolist()]
-    _check_filled(table, column, [text.casefold() in words.MISSING for text in texts])
+    texts = table.texts(column).tolist()
+    texts = texts if table.separator else [str(cell).strip() for cell in texts]
+    if min(map(len, texts)) <= max(map(len, words.MISSING)):
+        _check_filled(table, column, [text.casefold() in words.MISSING for text in texts])
     return texts
+
+
+def _are_parts(table: Table, columns: Sequence[int]) -> bool:
+    """Whether these are a year, a month and so on, and not a date and a clock time."""
+    cells = table.column(columns[-1]).iloc[:5]
+    return len(columns) > 2 or (len(columns) == 2 and not any(":" in str(x) for x in cells))
 
 
 def _read_stamps(
@@ -180,6 +206,8 @@ def _read_stamps(
     """The dates or durations in a column, or None if it holds plain numbers."""
     column, cells = columns[0], table.column(columns[0])
     _check_filled(table, column, cells.isna())
+    if _are_parts(table, columns):
+        return dates.from_parts(table, columns, NumberReader(table, columns[1:], None, ()).read)
     if len(columns) == 2:
         days = [text.removesuffix(" 00:00:00") for text in _texts(table, column)]
         texts = [" ".join(pair) for pair in zip(days, _texts(table, columns[1]), strict=True)]
@@ -188,7 +216,12 @@ def _read_stamps(
         return pd.DatetimeIndex(cells.dt.to_timestamp())
     if cells.dtype.kind in "mM":
         return pd.DatetimeIndex(cells) if cells.dtype.kind == "M" else pd.TimedeltaIndex(cells)
-    if clock.date_format is None and cells.dtype.kind in "fiu" and abs(cells.iloc[0]) < 1e5:
+    # Of numbers, only those like 202401 and 20240131 may be dates.
+    if (
+        clock.date_format is None
+        and cells.dtype.kind in "fiu"
+        and not _COMPACT_DATE.fullmatch(str(cells.iloc[0]).removesuffix(".0"))
+    ):
         return None
     texts = _texts(table, column)
     if clock.date_format is None:
@@ -212,64 +245,6 @@ def _check_midnight(
         for row in rows[1:][np.diff(hours[rows]) < 0][:1]:
             problem = "is earlier than the row before. It may be on the next day: add the date."
             raise table.error(row, column, problem)
-
-
-def _localise(
-    table: Table,
-    column: int,
-    stamps: pd.DatetimeIndex,
-    groups: Sequence[np.ndarray],
-    zone: str | None,
-) -> pd.DatetimeIndex:
-    if zone is None:
-        if stamps.tz is None:
-            for rows in groups:
-                _check_daylight_saving(table, column, stamps[rows], rows)
-        return stamps
-    try:
-        pd.Timestamp(0, tz=zone)
-    except (KeyError, ValueError, TypeError, OSError):
-        raise ValueError(f"time_zone must be a name like 'Europe/Paris', got {zone!r}.") from None
-    if stamps.tz is not None:
-        return stamps.tz_convert(zone)
-    # In the hour that comes twice, it is summer time until the clock is seen to go back.
-    summer = np.ones(len(stamps), dtype=bool)
-    twice = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    for rows in groups:
-        repeated = rows[twice[rows]]
-        days = stamps[repeated].normalize()
-        for night in (repeated[days == day] for day in days.unique()):
-            steps = np.diff(stamps[night].to_numpy()).astype(float)
-            back = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
-            if len(back) != 1 or not stamps[rows[~twice[rows]]].is_monotonic_increasing:
-                problem = f"comes twice in {zone}, and the rows' order does not say which is meant."
-                raise table.error(night[0], column, problem + " Write the offsets, as in +02:00.")
-            summer[night[back[0] + 1 :]] = False
-    local = stamps.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-    for row in np.flatnonzero(local.isna())[:1]:
-        raise table.error(row, column, f"does not exist in time_zone={zone!r}: the clocks skip it.")
-    return local
-
-
-def _check_daylight_saving(
-    table: Table, column: int, stamps: pd.DatetimeIndex, rows: np.ndarray
-) -> None:
-    """Refuses a regular record whose only slips of an hour come when clocks are changed."""
-    steps = _count(pd.TimedeltaIndex(np.diff(stamps.to_numpy())), "s")
-    usual = np.median(steps) if len(steps) > 1 else 0
-    if not 0 < usual <= 3600:
-        return
-    slips = 1 + np.flatnonzero(np.abs(np.abs(steps - usual) - 3600) < usual / 10)
-    if slips.size and all(
-        stamp.weekday() == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 4
-        for stamp in stamps[slips]
-    ):
-        raise table.error(
-            int(rows[slips[0]]),
-            column,
-            "is an hour out of step, as when daylight saving starts or ends. Pass time_zone=, "
-            "such as 'Europe/Paris', or 'UTC' if the clock was not changed.",
-        )
 
 
 def _origin(stamps: pd.DatetimeIndex, given: Any) -> Any:

@@ -19,15 +19,22 @@ def split_series(table: Table, column: int | None) -> dict[Hashable, np.ndarray]
     """The rows of each series, by label, in the order in which the labels first appear."""
     if column is None:
         return {None: np.arange(len(table.cells))}
-    cells = table.column(column)
-    for row in np.flatnonzero(cells.isna() | (cells.astype(object) == ""))[:1]:
+    codes, labels = pd.factorize(table.texts(column))
+    for row in np.flatnonzero(np.isin(codes, [-1, *np.flatnonzero(labels.astype(object) == "")]))[
+        :1
+    ]:
         raise table.error(row, column, "leaves the row without a series." + table.skip_hint(row))
     if table.own_index is None:
-        texts = [unicodedata.normalize("NFC", unguard(str(cell))) for cell in cells.tolist()]
+        # A workbook may hold 1, 1.0 and True, which pandas takes for one label.
+        if table.separator is None:
+            codes, labels = pd.factorize(table.column(column).map(str))
+        texts = [unicodedata.normalize("NFC", unguard(label)) for label in labels]
         # 7 is a number, as it would be in a DataFrame. 007 is not, and 1.10 is not 1.1.
-        whole = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0)?", text) for text in set(texts))
-        cells = pd.Series([int(text.removesuffix(".0")) for text in texts] if whole else texts)
-    codes, labels = pd.factorize(cells)
+        whole = all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0)?", text) for text in texts)
+        same, labels = pd.factorize(
+            pd.Series([int(x.removesuffix(".0")) for x in texts] if whole else texts)
+        )
+        codes = same[codes]
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return dict(zip(labels.tolist(), rows, strict=True))
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 from .write import unguard
 
 TIME_NAMES = ("t", "time", "date")
+DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "<na>", "nat"})
 
 _TIME_WORD = re.compile(
@@ -50,6 +51,16 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 
 def names_time(name: str) -> bool:
     return bool(_TIME_WORD.fullmatch(bare(name)))
+
+
+def date_part(name: str) -> str | None:
+    """The part of a date that a column is named after."""
+    word = bare(name).removesuffix("s")
+    return word if word in (*DATE_PARTS, "quarter", "week") else None
+
+
+def names_zone(name: str) -> bool:
+    return bool(re.fullmatch(r"tz( .*)?|(time ?)?zone|(utc|gmt|time) offset", bare(name)))
 
 
 def is_value(cell: object) -> bool:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from .. import tolerances as tol
 from ..model import Data
+from ..model.system.rounding import check_rounding
 from .estimates import Estimates, Hidden, Verdict, reached_the_best
 from .objective import Objective
 from .optimise.curvature import tangled_groups
@@ -118,6 +120,8 @@ def conclude(pure: Objective, series: Sequence[Data], outcomes: Sequence[Outcome
     parts = pure.given, unknowns, unknowns.entries(x), covariance, flags, pure.labels or (), scale
     effects, seen = scores.pop("effects", None), (pure.observations, tuple(series))
     found = Estimates(*parts, fingerprint(series), hidden, effects, *seen)
+    if pure.given[0].R is not None and not jax.enable_x64.value:
+        check_rounding(found.at(found.entries, 0)[0], series[0])  # The noise may now be smaller.
     converged = bool(is_converged(outcome, unknowns.is_own()[free]) and is_tracking)
     verdict = Verdict(converged, notes, pure.observations, **scores, starts=starts)
     return Fit(found, verdict, Record(pure, found, outcome, rise))

@@ -283,7 +283,14 @@ class Fit(Printable):
         if self._spare < np.inf:
             # The F test, which is exact for a linear regression.
             drop = self.observations / 2 * np.log1p(2 * drop * (record.rise or 1 / self._spare))
-        return profile(record, i, drop, level)
+        return profile(record, i, drop, level, self._quantity)
+
+    @property
+    def _quantity(self) -> str:
+        """What the fit has maximised."""
+        if self.loss not in (None, "linear"):
+            return f"log-likelihood under the {self.loss} loss"
+        return "log posterior" if self.log_prior else "log-likelihood"
 
     def bootstrap(
         self,

@@ -13,9 +13,7 @@ from ..inference.arguments import check_model, checked_key
 from ..model import Data, Model
 from ..model.dosing.doses import alike
 from ..model.leaves import with_fields
-from ..model.system.columns import arranged
-from ..model.system.outputs import check_first_limits
-from ..model.system.spacing import check_spacing
+from ..model.system.checks import checked_data
 from ..runtime import is_traced
 
 
@@ -48,9 +46,7 @@ def checked_series(data: Any, model: Any = None) -> list[Data]:
 
 def _for_model(model: Any, data: Data) -> Data:
     check_model(model)
-    check_spacing(model, data)
-    check_first_limits(model, data)
-    return arranged(model, data)
+    return checked_data(model, data)
 
 
 def with_models(model: Any, data: Any) -> tuple[list[Model], list[Data]]:

@@ -100,7 +100,7 @@ def forecasts(
     )
     for i, (one, *plan) in enumerate(plans):
         with cohort.about(i):
-            futures.append(verbs.future_rows(one, *plan))
+            futures.append(verbs.future_rows(cohort.models[i], one, *plan))
             check_spacing(cohort.models[i], one, futures[i])
             wholes.append(verbs.joined(redosed(one, doses[i]), futures[i]))
     for i, padded in enumerate(padded_alike(wholes, cohort.models)):

@@ -65,7 +65,9 @@ class Factor(eqx.Module):
         """
         if self.diffuse is None:
             return None
-        return jnp.where(self.diffuse > 0, 1 / tol.CANCELLED_ENTRY(self.weights), 1)[None]
+        return jnp.where(self.diffuse > 0, tol.DIFFUSE_LEEWAY(), 1.0).astype(self.weights.dtype)[
+            None
+        ]
 
     def times(self, jacobian: Float[Array, "m n"]) -> Float[Array, "m k"]:
         """`jacobian @ columns`, for the Jacobian of a model's function."""

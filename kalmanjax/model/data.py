@@ -13,11 +13,22 @@ from .. import tolerances as tol
 from ..runtime import is_traced
 from .distributions.parameters import held_parameter
 from .dosing.doses import Doses
+from .labels import is_pandas, on_rows
 from .leaves import as_float, released, with_fields
 from .records.merging import Log, merged
 from .records.rows import Row
-from .records.tables import Labels, checked_censoring, checked_variance, refuse, table
-from .records.times import Exact, checked_times
+from .records.tables import (
+    Labels,
+    aligned,
+    check_variation,
+    checked_censoring,
+    checked_variance,
+    codes_of,
+    index_of,
+    refuse,
+    table,
+)
+from .records.times import Exact, check_counted, checked_times
 
 # The fields that have a row for each time, besides `t` and `gaps`.
 _TABLES = ("y", "u", "censored", "variance", "_sampled")
@@ -29,7 +40,7 @@ class Data(eqx.Module):
     Args:
         y: The measurements, `(rows, outputs)` or `(rows,)`. NaN marks a missing value. The
             columns of a DataFrame, or of a dict by output or block, are matched to the model's
-            by name. None makes a log of inputs alone.
+            by name. None makes a log of inputs alone. pandas objects are aligned by their rows.
         t: The time of each row, never decreasing. 0, 1, 2, ... by default.
         u: Known inputs, `(rows, inputs)` or `(rows,)`, which may be named likewise.
         censored: Like `y`: -1 where the value lies below the limit that `y` holds, 1 where it
@@ -56,7 +67,9 @@ class Data(eqx.Module):
     variance: Float[Array, "rows m"] | None
     # In merged logs: which entries of `u` are samples. The model says how to fill the others.
     _sampled: Bool[Array, "rows k"] | None
-    # Names that must be the model's. Unlike those of a DataFrame, they pass through a transform.
+    # For y and u, the codes of a DataFrame's names. Tables with other names can still be stacked.
+    _codes: tuple[Float[Array, " m"] | None, Float[Array, " k"] | None] | None
+    # Names that must be the model's.
     _names: Labels = eqx.field(static=True, repr=False)
     params = released("_params")
 
@@ -74,6 +87,11 @@ class Data(eqx.Module):
     ) -> None:
         if y is None and (t is None or u is None):
             raise TypeError("y can be None only in a log of inputs, which needs t and u")
+        if (own := index_of(y, t, u, censored, variance)) is not None:
+            given = {"y": y, "t": t, "u": u, "censored": censored, "variance": variance}
+            y, t, u, censored, variance = (aligned(x, own, name) for name, x in given.items())
+            if t is None:
+                check_counted(own)
         values, outputs = (table(u, "u")[0][:, :0], None) if y is None else table(y, "y")
         rows = len(values)
         if values.shape[1] == 0 and y is not None:
@@ -87,6 +105,7 @@ class Data(eqx.Module):
             refuse(np.isinf(values), "y must not be inf: mark a missing value with NaN")
         if not is_traced(inputs):
             refuse(~np.isfinite(inputs), "u must be finite, but has NaN or inf: fill each input")
+        check_variation(values, "y")
         self.y, self.u, self._sampled = as_float(values, "y"), as_float(inputs, "u"), None
         self.censored = None if censored is None else checked_censoring(censored, values, outputs)
         self.variance = None
@@ -96,14 +115,18 @@ class Data(eqx.Module):
             outputs if isinstance(y, Mapping) else None,
             input_names if isinstance(u, Mapping) else None,
         )
+        codes = [
+            codes_of(names) if names and len(names) > 1 and not required else None
+            for names, required in zip((outputs, input_names), self._names, strict=True)
+        ]
+        self._codes = None if all(x is None for x in codes) else (codes[0], codes[1])
         self.length = None
         self._params = {
             name: held_parameter(value, f"params[{name!r}]")
-            for name, value in (params or {}).items()
+            for name, value in ({} if params is None else params).items()
         }
         self.doses = checked_doses(doses, self.t, self.gaps)
-        if index is None and hasattr(y, "iloc"):
-            index = getattr(y, "index", None)
+        index = index_of(y) if index is None else index
         if index is not None and len(index) != rows:
             raise ValueError(f"index has {len(index)} labels, but y has {rows} rows")
         # Labels are no field: a transform must neither recompile for them nor see them.
@@ -189,6 +212,8 @@ class Data(eqx.Module):
             rows: A slice, row numbers, or a boolean for each row, such as `data.t > 10`.
         """
         hide = np.zeros((len(self), 1), bool)
+        if is_pandas(rows) and rows.dtype == bool and hasattr(self.index, "equals"):
+            rows = on_rows(rows, self.index, "rows")
         try:
             if is_traced(rows) and rows.dtype == bool and rows.shape == (len(self),):
                 hide = rows[:, None]

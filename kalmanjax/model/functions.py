@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..linalg import matmul
 from ..runtime import is_traced
-from .leaves import as_count, as_float, hold, released
+from .labels import Axes, Names, axes_of, reordered
+from .leaves import as_count, as_float, hold, released, with_fields
 
 Params = dict[str, Any]
 # Its `x` is a vector, or a dict of blocks.
@@ -108,12 +109,22 @@ class Linear(eqx.Module):
 
     _A: PyTree
     _B: PyTree
+    # The labels of a pandas A and B, until a model has put those in its own order.
+    _axes: tuple[Axes | None, Axes | None] | None = eqx.field(static=True, repr=False, default=None)
     A = released("_A")
     B = released("_B")
 
     def __init__(self, A: Any, B: Any = None) -> None:
         self._A = _held_matrix(A, "Linear's A")
         self._B = None if B is None else _held_matrix(B, "Linear's B")
+        self._axes = axes if any(axes := (axes_of(A), axes_of(B))) else None
+
+    def _ordered(self, rows: Names, states: Names, inputs: Names | None) -> "Linear":
+        of_A, of_B = self._axes or (None, None)
+        A = reordered(self._A, of_A, "Linear's A", rows, states)
+        is_column = of_B is not None and len(of_B) == 1 and len(rows) > 1
+        B = reordered(self._B, of_B, "Linear's B", *[rows] if is_column else [rows, inputs])
+        return with_fields(self, _A=A, _B=B, _axes=None)
 
     def matrices(
         self, t: Float[Array, ""], u: Float[Array, " k"], p: Params, states: int

@@ -7,11 +7,9 @@ from matplotlib.figure import Figure
 
 from ..analysis.backtests.result import Backtest
 from ..core.trees import taken
-from .canvas import Names, Panels, chosen, label, panels
+from .canvas import MOST_PANELS, Names, Panels, chosen, label, panels
 from .layers import draw, output_layer, time_axis
 from .rotations import as_angles, shown_names
-
-_MOST_PANELS = 8
 
 
 def backtest(
@@ -38,7 +36,7 @@ def backtest(
     if not counts or not set(counts) <= set(range(1, result.steps + 1)):
         raise ValueError(f"steps must be from 1 to {result.steps}, but got {steps!r}")
     space, known = ahead._output_space, shown_names(ahead._output_space)
-    columns = chosen(names, known)[: None if names else max(_MOST_PANELS // len(counts), 1)]
+    columns = chosen(names, known)[: None if names else max(MOST_PANELS // len(counts), 1)]
     figure, axes = panels(ax, len(columns) * len(counts))
     sides = None if censored is None else np.asarray(censored)
     for place, count in enumerate(counts):

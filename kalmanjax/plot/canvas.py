@@ -15,7 +15,7 @@ from ..model.leaves import unknown_name
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 INK = "#222222"
 DEGREES = " (\u00b0)"
-_MOST_PANELS = 8
+MOST_PANELS = 8
 
 Names = str | Sequence[str] | None
 Panels = Axes | Sequence[Axes] | np.ndarray | None
@@ -42,7 +42,7 @@ def panels(
 def chosen(names: Names, known: Sequence[str]) -> list[int]:
     """The positions of `names` among `known`, or of the first few. A block stands for its own."""
     if names is None:
-        count = min(len(known), _MOST_PANELS)
+        count = min(len(known), MOST_PANELS)
         while count < len(known) and known[count].endswith((f"_pitch{DEGREES}", f"_yaw{DEGREES}")):
             count += 1
         return list(range(count))

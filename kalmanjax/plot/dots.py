@@ -10,6 +10,7 @@ from ..inference.arguments import check_model
 from ..inference.estimate import Estimate
 from ..model import Model
 from ..model.definition.signature import of_vector, sized, state_space
+from ..model.labels import in_order_of
 
 
 def measured(estimate: Estimate) -> np.ndarray:
@@ -53,10 +54,10 @@ def state_dots(named: Any, y: np.ndarray, model: Model | None) -> np.ndarray:
     return dots
 
 
-def checked_truth(truth: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+def checked_truth(truth: Any, rows: int, names: tuple[str, ...]) -> np.ndarray | None:
     if truth is None:
         return None
-    truth = np.asarray(truth, float)
+    truth, shape = np.asarray(in_order_of(truth, "truth", names), float), (rows, len(names))
     truth = truth[:, None] if truth.ndim == 1 else truth
     if truth.shape != shape:
         raise ValueError(f"truth has shape {truth.shape}: expected {shape}")

@@ -21,9 +21,7 @@ _FALLS = (0.5, 1.5, 3, 6, 12, 25, 50, 100)
 def _height_name(fit: Any) -> str:
     if not isinstance(fit, Fit):
         raise TypeError(f"expected the result of kj.fit, but got {type(fit).__name__}")
-    if fit.loss not in (None, "linear"):
-        return f"log-likelihood under the {fit.loss} loss"
-    return "log posterior" if fit.log_prior else "log-likelihood"
+    return fit._quantity
 
 
 def tuning(

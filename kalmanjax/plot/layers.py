@@ -7,8 +7,9 @@ import matplotlib.dates as mdates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from .. import tolerances as tol
 from ..inference.estimate import Estimate
 from ..inference.predictions.outputs import is_skewed
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
@@ -106,6 +107,7 @@ def draw(
             entries.setdefault(known[column] if overlaid else title, line)
             entries |= dict(marks)
         label(axis, y=None if overlaid else known[column])
+        level_off(axis)
     _mark_panels(axes, np.concatenate([layer.t for layer in layers]), time)
     if names is None and len(columns) < len(known):
         label(
@@ -113,6 +115,17 @@ def draw(
         )
     legend(axes[0], entries)
     return figure
+
+
+def level_off(axis: Axes) -> None:
+    """Draw what is constant but for rounding as a level line, and label any other in full."""
+    low, high = axis.dataLim.intervaly
+    size = max(abs(low), abs(high))
+    if 0 < size < np.inf and high - low <= max(tol.FLAT_LINE, tol.ROUNDING()) * size:
+        axis.update_datalim([(0, low - size / 20), (0, high + size / 20)], updatex=False)
+        axis.autoscale_view(scalex=False)
+    if isinstance(labels := axis.yaxis.get_major_formatter(), ScalarFormatter):
+        labels.set_useOffset(False)
 
 
 def _draw_column(axis: Axes, layer: Layer, column: int, colour: str, ink: str) -> list[Any]:

@@ -16,7 +16,7 @@ from ..model.system.columns import arranged, in_order
 from .canvas import COLOURS, INK, Names, Panels, chosen, label, legend, panels
 from .dots import checked_truth, direct_outputs, measured, state_dots
 from .grid import grid, shown
-from .layers import Layer, draw, mark_time, one_series, output_layer, settled, time_axis
+from .layers import Layer, draw, level_off, mark_time, one_series, output_layer, settled, time_axis
 from .populations import curves
 from .rotations import as_angles, shown_names
 
@@ -29,11 +29,13 @@ def _state_layer(estimate: Estimate, t: np.ndarray, level: float, model: Model |
         if estimate._cov is not None
         else ()
     )
-    return Layer("estimate", t, estimate.mean, band, dots, angle_stds=stds)
+    sides = None if estimate._censored is None else state_dots(estimate, estimate._censored, model)
+    return Layer("estimate", t, estimate.mean, band, dots, sides=sides, angle_stds=stds)
 
 
 def _output_layer(estimate: Estimate, t: np.ndarray, level: float) -> Layer:
-    layer = output_layer("estimate", estimate, t, level)._replace(dots=measured(estimate))
+    layer = output_layer("estimate", estimate, t, level)
+    layer = layer._replace(dots=measured(estimate), sides=estimate._censored)
     if estimate._prediction is not None:
         return layer
     centre = layer.centre
@@ -88,7 +90,7 @@ def states(
         estimate: From `filter`, `smooth` or `forecast`. A list of them gives a grid of small
             panels, and so does a fit, under which each of its series, or of `data`, is smoothed.
         data: The measurements, if they are not those of the estimate's own rows, as after
-            `smooth(..., at=)`. Censored ones are then drawn as triangles.
+            `smooth(..., at=)`. Censored ones are always drawn as triangles.
         model: With it, the dots are those of any output that equals the state, whatever its name.
         names: The states to show; by default the first eight.
         truth: The true states of a simulation, `(rows, states)`.
@@ -101,7 +103,7 @@ def states(
         how: dict[str, Any] = {"model": model, "names": names, "level": level}
         return _side_by_side(states, "state_names", estimate, data, ax, **how)
     t, time = time_axis(estimate := one_series(estimate))
-    truth = checked_truth(truth, estimate.mean.shape)
+    truth = checked_truth(truth, len(t), estimate.state_names)
     layer = _state_layer(estimate, t, level, model)._replace(truth=truth)
     if data is not None:
         layer = _with_data(layer, estimate, data, lambda y: state_dots(estimate, y, model))
@@ -203,7 +205,7 @@ def _joined(past: Layer, future: Layer) -> Layer:
 
     band = tuple(map(join, past.band, future.band)) if past.band and future.band else None
     t, centre = join(past.t, future.t), join(past.centre, future.centre)
-    return future._replace(t=t, centre=centre, band=band, dots=None)
+    return future._replace(t=t, centre=centre, band=band, dots=None, sides=None)
 
 
 def simulation(
@@ -213,13 +215,16 @@ def simulation(
     t, time = time_axis(data := arranged(model, data))
     y, direct = np.asarray(data.y), set(direct_outputs(model).values())
     apart = [i for i in range(y.shape[1]) if i not in direct]
-    truth = checked_truth(states, (len(t), len(model.state_names)))
+    truth = checked_truth(states, len(t), model.state_names)
     lines = np.hstack([np.asarray(truth), np.full((len(t), len(apart)), np.nan)])
-    dots = np.hstack([state_dots(model, y, model), y[:, apart]])
+    dots, sides = (
+        None if x is None else np.hstack([state_dots(model, x, model), np.asarray(x)[:, apart]])
+        for x in (y, data.censored)
+    )
     space = state_space(model)
     known = [*shown_names(space), *model.state_names[space.size :]]
     known += [model.output_names[i] for i in apart]
-    layers = as_angles([Layer("true state", t, lines, dots=dots)], space, 0)
+    layers = as_angles([Layer("true state", t, lines, dots=dots, sides=sides)], space, 0)
     return draw(layers, known, names, 0, time, ax)
 
 
@@ -279,6 +284,7 @@ def ensemble(
             "mean": axis.plot(t, estimate.mean[:, column], color=INK)[0],
         }
         label(axis, y=estimate.state_names[column])
+        level_off(axis)
     mark_time(axes[-1], t, time)
     legend(axes[0], entries)
     return figure

@@ -67,7 +67,7 @@ def innovations(
 
 
 def profile(curve: Any, *, ax: Panels = None) -> Figure:
-    """The profile likelihood from `Fit.profile`, with its interval."""
+    """The curve from `Fit.profile`, with its interval and the height at which that ends."""
     figure, (axis,) = panels(ax, 1)
     values, heights = np.asarray(curve.values), np.asarray(curve.log_likelihood)
     ends = np.clip([curve.lower, curve.upper], values.min(), values.max())
@@ -77,7 +77,10 @@ def profile(curve: Any, *, ax: Panels = None) -> Figure:
             *ends, color=COLOURS[0], alpha=0.15, linewidth=0
         ),
     }
-    label(axis, curve.name, "log-likelihood")
+    if np.isfinite(cutoff := getattr(curve, "cutoff", np.nan)):
+        line = axis.axhline(cutoff, color=INK, linestyle="--", lw=0.8)
+        entries[f"{100 * curve.level:g}% cut-off"] = line
+    label(axis, curve.name, getattr(curve, "quantity", "log-likelihood"))
     legend(axis, entries)
     return figure
 

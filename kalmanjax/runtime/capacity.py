@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from .tracing import eager_batch_size
@@ -61,6 +63,33 @@ def check_batch(verb: Callable[..., PyTree], *arguments: Any) -> None:
             f"storing the results of {runs:,} runs",
             "map fewer at a time, use kj.monte_carlo, or reduce each result inside jax.jit",
         )
+
+
+def within_limit(results: PyTree) -> PyTree:
+    """`results`, refused as a program is lowered if one that it keeps is then too large.
+
+    Only at that point are the `vmap`s inside a `jit` known, and the results that nobody reads gone.
+    """
+    return jax.tree.map(lambda x: _within_limit_p.bind(x) if x.ndim > 1 else x, results)
+
+
+def _lower(context: Any, array: Any) -> list[Any]:
+    module = context.module_context
+    if not module.lowering_parameters.for_export:
+        check_capacity(
+            bytes_of(context.avals_in) // (getattr(module.axis_context, "num_devices", None) or 1),
+            f"storing results of shape {context.avals_in[0].shape}",
+            "map fewer runs at a time, as by jax.lax.map(..., batch_size=), or use kj.monte_carlo",
+        )
+    return [array]
+
+
+_within_limit_p = Primitive("within_limit")
+_within_limit_p.def_impl(lambda array: array)
+_within_limit_p.def_abstract_eval(lambda array: array)
+ad.defjvp(_within_limit_p, lambda tangent, _: tangent)
+batching.defvectorized(_within_limit_p)
+mlir.register_lowering(_within_limit_p, _lower)
 
 
 def check_results(stored: PyTree, rows: int) -> None:

@@ -19,6 +19,7 @@ from ...learning.noise import with_scaled_noise
 from ...learning.series import padded_alike
 from ...linalg import Spread, dense, factorise, solve_unit_lower, triangularise
 from ...model import Data, EstimationError, Model
+from ...model.leaves import with_fields
 from ...runtime import single_kernel
 from ..experiments.each import models_and_series
 
@@ -65,16 +66,18 @@ def filtered(records: list[Record], method: Estimator, throw: bool = True) -> Es
     return end_to_end(estimates, [record.rows for record in records])
 
 
-def joined(records: list[Record], name: str) -> np.ndarray:
-    """The `u` or `censored` of each record in turn."""
-    return np.concatenate([np.asarray(getattr(r.data, name))[: r.rows] for r in records])
+def joined_inputs(records: list[Record]) -> np.ndarray:
+    return np.concatenate([np.asarray(r.data.u)[: r.rows] for r in records])
 
 
 def whitened(estimate: Estimate) -> Float[Array, "rows m"]:
     """Each innovation given the row's earlier ones, over its standard deviation.
 
-    It is NaN where it is missing, diffuse or known exactly.
+    It is NaN where it is missing, censored, diffuse or known exactly.
     """
+    if (sides := estimate._censored) is not None:
+        # The step to a limit is no innovation.
+        estimate = with_fields(estimate, innovation=np.where(sides, np.nan, estimate.innovation))
     return remembered(_whitened, estimate)()
 
 

@@ -12,17 +12,17 @@ from scipy import special
 
 from ...core import Estimator
 from ...inference.estimate import Estimate
+from ...learning.estimates import origin
 from ...learning.printing import Printable
 from ...model import Data, Model
 from . import observability, probes
 from . import statistics as tests
+from .advice import advice
 from .fitted import allowed_for, whitened_by_the_fit
 from .statistics import Finding
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MISSING_TERM = "a term is probably missing from the model, or a parameter is wrong"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,17 +130,16 @@ def diagnose(
     if not 0.5 <= level < 1:
         raise ValueError(f"level must lie between 0.5 and 1, such as 0.95, but got {level}")
     records, method = probes.checked_records(model, data, method, key)
+    known = origin(records[0].model)
     records, _, notes = fitted = allowed_for(records, method)
     filtered = functools.cache(functools.partial(probes.filtered, records, method))
     fullest = max(records, key=lambda record: np.sum(~np.isnan(record.data.y)))
     model, data = fullest.model, fullest.data
     if (white := whitened_by_the_fit(records, method)) is None:
         white = np.asarray(probes.whitened(filtered()), np.float64)
-    if data.censored is not None:
-        white = np.where(probes.joined(records, "censored") == 0, white, np.nan)
     if np.all(np.isnan(white)):
         raise ValueError("the data has no measurement to check the model against")
-    inputs = probes.joined(records, "u").astype(np.float64)
+    inputs = probes.joined_inputs(records).astype(np.float64)
     gaussian = model.family is None and data.censored is None
     white, independent = fitted.residuals(white)
     findings = _findings(white, independent, inputs, gaussian)
@@ -162,7 +161,8 @@ def diagnose(
             checks[name] = Check(True, f"Not tested: {_why_untested(name, inputs, independent)}.")
         elif name in failed:
             verdict = _verdict(name, finding, filtered(), names, len(far))
-            checks[name] = Check(False, verdict, _advice(name, rescaling, left), finding.p_value)
+            remedy = advice(name, rescaling.multiples, left, model, known)
+            checks[name] = Check(False, verdict, remedy, finding.p_value)
         else:
             checks[name] = Check(True, _PASSED[name], "", finding.p_value)
     path = filtered if len(records) == 1 else lambda: probes.filtered([fullest], method)
@@ -226,34 +226,6 @@ def _verdict(name: str, found: Finding, estimate: Estimate, inputs: Any, outlier
         "bias": f"{subject} average {found.size:.2f} standard deviations, not zero.",
         "normality": f"{subject} are not Gaussian (kurtosis {found.size:.1f}; a Gaussian has 3).",
     }[name]
-
-
-def _wrong_by(name: str, multiple: float) -> str:
-    ratio = float(f"{max(multiple, 1 / multiple):.2g}")
-    if multiple < 1e-4:
-        return f"{name} is far too large"
-    return f"{name} is about {ratio:g} times too {'small' if multiple > 1 else 'large'}"
-
-
-def _advice(name: str, rescaling: probes.Rescaling, left: set[str]) -> str:
-    """`left` holds the checks that still fail once Q and R are rescaled."""
-    if left & {"whiteness", "bias", "inputs"}:
-        return (
-            f"No multiple of Q and R removes the pattern: {_MISSING_TERM}. "
-            "Fit the parameters with kj.fit, and look at kj.plot.innovations."
-        )
-    if "outliers" in left or (name == "normality" and name in left):
-        return (
-            "Look at the outlying rows. Mark wrong values NaN, transform skewed outputs (take "
-            "logs), or allow heavy tails with family=kj.StudentT(4)."
-        )
-    if name in left or not rescaling.multiples:
-        return "Q and R are out of proportion between outputs: fit them as vectors with kj.fit."
-    wrong = " and ".join(_wrong_by(*each) for each in rescaling.multiples.items())
-    advice = f"{wrong}. Tune the noise with kj.fit(model, data, free=['Q', 'R'])."
-    if rescaling.multiples.get("Q", 1) > 1:
-        return f"{advice} A larger Q can also hide a wrong parameter, so fit those first."
-    return advice
 
 
 def _observability(model: Model, data: Data, filtered: Callable[[], Estimate]) -> Check:

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from ...core import Estimator
 from ...inference.arguments import check_model, suited
 from ...model import Data, Model, resolve
+from ...model.labels import in_order_of
 from ...model.leaves import as_count, as_float, check_level, in_current_precision, with_fields
 from .bound import why_no_bound
 from .grid import Grid, Pair, Variants, checked_grid, variants
@@ -87,6 +88,8 @@ def checked_design(
     is_large = max(true_system.n_states, true_system.n_outputs) > _LARGEST_FOR_BOUND
     if bound is None and (obstacle or is_large):
         bound = False
+    if hasattr(observed, "columns"):
+        observed = in_order_of(observed, "observed", true_system.output_names)
     plan = with_fields(plan, y=_pattern(observed, len(plan), true_system.output_space.size))
     return Design(truth, plan, entries, grid, scoring, runs, key, bound)
 

@@ -18,6 +18,7 @@ from ...core import Estimator
 from ...inference import verbs
 from ...inference.arguments import batch_key, checked_key, checked_method, raise_on_failure
 from ...inference.estimate import Estimate
+from ...inference.resolution import check_resolution
 from ...inference.results import at_rows
 from ...learning.batch import search_each
 from ...learning.fitting import Plan, fit
@@ -250,6 +251,7 @@ def _estimate_each(
                     label = labels[len(estimates)]
                     error.add_note(f"This happens in series {label!r}. throw=False goes past it.")
                     raise
+                check_resolution(estimate)
                 estimates.append(estimate)
             show(len(estimates))
     return estimates

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...model import Product, System
+from ...model.labels import axes_of
 from ...model.leaves import as_float
 from ...runtime import is_traced
 from ..tracking.augmented import own_system
@@ -20,6 +21,7 @@ _Side = Array | dict[str, Array] | None
 def _checked_side(value: Any, name: str) -> _Side:
     if value is None:
         return None
+    value = value.to_dict() if axes_of(value) and value.ndim == 1 else value
     named = isinstance(value, Mapping)
     side = {key: as_float(x, name) for key, x in value.items()} if named else as_float(value, name)
     for array in jax.tree.leaves(side):

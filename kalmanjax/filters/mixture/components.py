@@ -91,8 +91,11 @@ def weighed(
         assert reports.output_cov is not None
         laws = Predictive.gaussian(reports.output_mean, variances(reports.output_cov))
     law = compact(mixed(laws, jnp.exp(log_weights), system.output_space, outputs.mean))
+    extras, is_empty = {}, jnp.isneginf(log_weights)
+    if "converged" in reports.extras:
+        extras["converged"] = jnp.all(reports.extras["converged"] | is_empty)
     log_weights, log_likelihood = normalised(log_weights + reports.log_likelihood)
     # A row may be impossible for some components, as long as another explains it.
     excused = (reports.status == Status.IMPOSSIBLE_OBSERVATION) & ~jnp.isneginf(log_likelihood)
     status: Code = jnp.max(jnp.where(excused, 0, reports.status))
-    return log_weights, Report(log_likelihood, outputs.mean, outputs.cov, status, predictive=law)
+    return log_weights, Report(log_likelihood, outputs.mean, outputs.cov, status, extras, law)

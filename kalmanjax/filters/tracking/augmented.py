@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -30,8 +29,7 @@ class Augmented(System):
         params = vector.estimates(moments.mean[size:], marginal(moments.cov, slice(dim, None)))
         extras = moments.extras | {"params": moments.extras.get("params", {}) | params}
         if "members" in extras:
-            shaped = jax.vmap(lambda tail: {name: vector.shaped(name, tail) for name in params})
-            own = extras.get("param_members", {}) | shaped(extras["members"][:, size:])
+            own = extras.get("param_members", {}) | vector.members(extras["members"][:, size:])
             extras |= {"members": extras["members"][:, :size], "param_members": own}
         if "member_covs" in extras:
             extras["member_covs"] = extras["member_covs"][:, :dim, :dim]

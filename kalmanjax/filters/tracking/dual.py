@@ -1,5 +1,6 @@
 """The dual filter: one estimator for the states and another for the parameters."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,10 +12,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ...core import Estimator, Key, Moments, Predicted, Report, Updated
 from ...core.loop import predict_unless_first
 from ...core.wrapper import checked_estimator, checked_steerable, key_of
-from ...linalg import Spread, dense, factorise, matmul
+from ...linalg import Diagonal, Spread, add, dense, factorise, matmul, variances
 from ...linalg.derivative import with_slopes
 from ...model import Row, Status, Step, System
-from ...model.functions import Params
+from ...model.functions import NonAdditive, Params
 from ...model.leaves import as_choice, with_fields
 from ...model.status import fails, first_failure
 from .random_walk import RandomWalk, Tracker, parameter_system
@@ -49,7 +50,7 @@ class Dual(Tracker):
             `"sequential"`, the parameters go first and the state filter uses their new values.
         parameter_noise: The measurement noise that the parameter filter assumes: `"R"`, or
             `"innovation"` for the state filter's innovation covariance, which allows for the
-            uncertainty of the states.
+            uncertainty of the states. An output without noise always gets the latter.
         recurrent: Allow for how the last state estimate itself depends on the parameters, by
             carrying its derivatives through the state filter. Each parameter then costs about one
             more run of that. Without it, a parameter that reaches the outputs only through hidden
@@ -143,6 +144,10 @@ class Dual(Tracker):
         seen, seen_row = parameter_system(self, system, state_at=state_at), row
         if self.parameter_noise == "innovation":
             seen, seen_row = _with_noise(seen, row, report.output_cov)
+        elif report.output_cov is not None and not isinstance(
+            seen.observation_function, NonAdditive
+        ):
+            seen, seen_row = _with_noise_where_exact(seen, row, variances(report.output_cov))
         own_key = key_of(self.parameter_method, key, _PARAMETERS)
         parameters, learnt = self.parameter_method.update(seen, state.parameters, seen_row, own_key)
         unsound = fails(jnp.isnan(learnt.log_likelihood), Status.UPDATE_NOT_FINITE)
@@ -151,14 +156,18 @@ class Dual(Tracker):
             # The first report stands: new parameters have seen this row, so cannot predict it.
             states, slopes, again = take(self._estimate(system, parameters))
             status = first_failure(status, again.status)
+        if "converged" in learnt.extras:
+            both = report.extras.get("converged", True) & learnt.extras["converged"]
+            report = report.adding(converged=both)
         return DualState(states, parameters, row, slopes), with_fields(report, status=status)
 
     def moments(self, system: System, state: DualState) -> Moments:
         walk = self.parameter_method.moments(parameter_system(self, system), state.parameters)
         own = self.state_method.moments(self._tuned(system, walk.mean), state.inner)
-        inside = own.extras.get("params", {}) | walk.extras.get("params", {})
-        params = inside | self.vector(system).estimates(walk.mean, walk.cov)
-        return own.adding(params=params)
+        extras = self.vector(system).reported(walk)
+        for name in extras.keys() & own.extras.keys() & {"params", "param_members"}:
+            extras[name] = own.extras[name] | extras[name]
+        return own.adding(**extras)
 
     def is_finite(self, system: System, state: DualState) -> Bool[Array, ""]:
         walk = self.parameter_method.is_finite(parameter_system(self, system), state.parameters)
@@ -193,6 +202,23 @@ class Dual(Tracker):
         states, status = predict_unless_first(system, method, states, step, lambda *_: ahead)
         states, report = method.update(system, states, step.end, key_of(method, key, _STATES))
         return states, report.with_failures(status)
+
+
+def _with_noise_where_exact(system: System, row: Row, spread: Array) -> tuple[System, Row]:
+    """No noise-free step can match an exact sensor, so that gets its `spread` as noise."""
+    # A count's R is zero too, but is not read.
+    is_exact = variances(system.observation(row).noise(system.prior()[0])) == 0
+
+    def R(*at: Any) -> Any:
+        own, further = system.R(*at), jnp.where(is_exact & jnp.isfinite(spread), spread, 0)
+        return (
+            Diagonal(own.weights + further)
+            if type(own) is Diagonal
+            else add(own, Diagonal(further))
+        )
+
+    y = jnp.where(is_exact & jnp.isinf(spread), jnp.nan, row.y)
+    return dataclasses.replace(system, R=R), with_fields(row, y=y)
 
 
 def _with_noise(system: System, row: Row, cov: Spread | None) -> tuple[System, Row]:

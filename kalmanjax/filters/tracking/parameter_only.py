@@ -102,7 +102,7 @@ class ParameterFilter(Tracker):
             unknown = jnp.any((jacobian != 0) & jnp.isinf(jnp.diagonal(matrix))[None], axis=1)
             cov = matmul(matmul(jacobian, jnp.where(jnp.isinf(matrix), 0, matrix)), jacobian.T)
             cov += jnp.diag(jnp.where(unknown, jnp.inf, 0))
-        return Moments(x, cov, {"params": inside | vector.estimates(walk.mean, walk.cov)})
+        return Moments(x, cov, vector.reported(walk))
 
     def init_for_smoothing(self, system: System, key: Key) -> Any:
         raise self._cannot_smooth()

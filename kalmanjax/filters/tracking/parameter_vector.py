@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from ...core import Moments
 from ...linalg import Spread, safe_sqrt, variances
 from ...model import Model, Product, System
 from ...model.functions import Params
@@ -133,6 +134,18 @@ class ParameterVector:
     def completed(self, numbers: dict[str, PyTree]) -> Params:
         """The parameters with these numbers, and with their other leaves back in place."""
         return {name: eqx.combine(numbers[name], self._rest[name]) for name in self.names}
+
+    def members(self, members: Float[Array, "size k"]) -> dict[str, PyTree]:
+        """Each parameter's part of some vectors in the user's units."""
+        return jax.vmap(lambda one: {name: self.shaped(name, one) for name in self.names})(members)
+
+    def reported(self, walk: Moments) -> dict[str, PyTree]:
+        """The extras of a method whose whole state is this vector, with those of `walk`."""
+        own, estimates = walk.extras, self.estimates(walk.mean, walk.cov)
+        extras = {"params": own.get("params", {}) | estimates}
+        if "members" in own:
+            extras["param_members"] = own.get("param_members", {}) | self.members(own["members"])
+        return extras | ({"param_weights": own["weights"]} if "weights" in own else {})
 
     def estimates(
         self, free: Float[Array, " k"], cov: Spread | None

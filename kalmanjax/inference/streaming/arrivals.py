@@ -1,6 +1,7 @@
 """Check one row as it arrives, and keep its time exact."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,14 +9,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import tolerances as tol
-from ...model import Row
+from ...model import Model, Row
 from ...model.dynamics.kinds import is_timed
+from ...model.labels import as_names, is_pandas, matched, places_of
 from ...model.leaves import as_numbers
 from ...model.maps.periods import MOST_PERIODS, time_rounding
-from ...model.records.tables import checked_variance
-from ...model.system.spacing import UNEVEN, check_grid, is_uneven
+from ...model.records.tables import checked_variance, columns, table
+from ...model.system.spacing import UNEVEN, check_grid, is_uneven, stands_still
+from ...model.system.usage import output_names
 from ...runtime import is_traced
 from ...runtime.tracing import warn
+from ..arguments import check_model
 
 # A time is held as the sum of this many floats, which in float32 have more bits than a float64.
 CLOCK_PARTS = 3
@@ -49,6 +53,37 @@ class Arrival(NamedTuple):
     u: Any
     censored: Any
     variance: Any
+
+
+def by_name(model: Model, y: Any, u: Any, censored: Any, variance: Any) -> tuple[Any, ...]:
+    """A row's parts in the model's order. An output that a labelled one leaves out is missing."""
+
+    def ordered(value: Any, what: str, fill: float) -> Any:
+        if isinstance(value, Mapping):
+            xp = jnp if is_traced(dict(value)) else np
+            row, labels = table({key: xp.asarray(x)[None] for key, x in value.items()}, what)
+        elif is_pandas(value) and (labels := as_names(value.axes[-1])):
+            row = value.to_numpy().reshape(-1, len(labels))
+        else:
+            return value
+        check_model(model)
+        names, is_required = (
+            model.input_names if what == "u" else output_names(model, 0, {}) or model.output_names,
+            not is_pandas(value),
+        )
+        assert labels is not None
+        # A table's whole row has its time and much else.
+        if not is_required and set(names) <= set(labels):
+            places = places_of(names, labels)
+        else:
+            places = matched(labels, names, what, is_required)
+        if what == "u" and places and min(places) < 0:
+            raise ValueError(f"u lacks the model's input {names[places.index(-1)]!r}")
+        row = row if places is None else columns(row, places, fill)
+        return row[0] if len(row) == 1 else row
+
+    flags = ordered(censored, "censored", 0)
+    return ordered(y, "y", math.nan), ordered(u, "u", 0), flags, ordered(variance, "variance", 0)
 
 
 def entries(widths: Widths, y: Any, u: Any, censored: Any, variance: Any) -> tuple[Any, ...]:
@@ -177,15 +212,19 @@ def elapsed(start: Array, end: Any) -> Array:
     return change[..., 0] + change[..., 1] + change[..., 2]
 
 
-def check_gap(dynamics: Any, last: float, t: float, before: float | None) -> None:
+def check_gap(model: Model, inputs: int, last: float, t: float, before: float | None) -> None:
     """For discrete dynamics. `before` is the gap before this one, if they should be equal."""
-    if (period := dynamics.period) is not None:
+    if (period := model.dynamics.period) is not None:
         steps = abs(t - last) / period
         if steps > MOST_PERIODS or abs(steps - round(steps)) > tol.TIME_RESOLUTION:
             times = np.array([last, t], float)
             rounding = tol.TIME_RESOLUTION + 2 * time_rounding(times[1], period)
             check_grid(period, times, np.array([0, steps * period]), rounding)
-    elif before is not None and not is_timed(dynamics) and is_uneven(*sorted((before, t - last))):
+    elif (
+        before is not None
+        and is_uneven(*sorted((before, t - last)))
+        and not (is_timed(model.dynamics) or stands_still(model, inputs, {}))
+    ):
         warn(UNEVEN)
 
 

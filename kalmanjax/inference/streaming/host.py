@@ -92,7 +92,9 @@ class Packed(NamedTuple):
             return None
         t = arrivals.next_time(t, rows, last, widths.history)
         if rows and t - last != gap:
-            arrivals.check_gap(runner.model.dynamics, last, t, None if widths.history else gap)
+            arrivals.check_gap(
+                runner.model, widths.inputs, last, t, None if widths.history else gap
+            )
         numbers = arrivals.host_clock(t, program.floats) + y + u + flags + variance
         buffers: Any = (words, runner.words, np.array(numbers, program.floats))
         result = program.run(b"".join(buffers))

@@ -12,14 +12,19 @@ from jaxtyping import PRNGKeyArray
 from ...core import Estimator
 from ...model import ODE, EstimationError, Model, Status
 from ...model.leaves import as_count, in_current_precision, with_fields
+from ...model.system.rounding import check_times
 from ...runtime import is_traced
 from ..arguments import check_model, checked_method
 from ..estimate import Estimate
+from ..resolution import check_resolution
 from . import arrivals, files
 from .arrivals import Arrival, Widths
 from .carry import Carry, first_carry, next_carry
 from .host import Packed, on_host
 from .late import MOST_HISTORY
+
+_UNLABELLED = {type(None), float, int, list, np.float64, np.ndarray}
+_ROWS_BETWEEN_CHECKS = 1024
 
 
 @jax.tree_util.register_pytree_node_class
@@ -148,7 +153,8 @@ def step(
     Args:
         model: The system. Its values may change from step to step.
         stream: From `start`, or from the last step.
-        y: This row's measurements. NaN marks a missing one, and None only predicts.
+        y: This row's measurements. NaN marks a missing one, and None only predicts. A dict or a
+            pandas Series is matched by name, here and below.
         t: This row's time. 0, 1, 2, ... by default.
         u: This row's inputs, which act until the next row. With a history, None holds those of
             the row before it.
@@ -165,6 +171,8 @@ def step(
         ValueError: If the row is later than the stream's history reaches. Under a transform, the
             stream comes back as it was, and the status is `ROW_TOO_LATE`.
     """
+    if not {type(y), type(u), type(censored), type(variance)} <= _UNLABELLED:
+        y, u, censored, variance = arrivals.by_name(model, y, u, censored, variance)
     packed = stream._packed if type(stream) is Stream else None
     if packed is None or (packed := packed.running(model)) is None:
         stream = _suited(model, stream, u, censored, variance)
@@ -178,7 +186,22 @@ def step(
         following, estimate = Stream(None, result[0]), result[1]
     if (result or not is_traced(estimate)) and estimate.status:
         _raise_for(stream, estimate, t, throw)
+    if not jax.enable_x64.value:
+        _check_rounding(model, following, estimate)
     return following, estimate
+
+
+def _check_rounding(model: Model, stream: Stream, estimate: Estimate) -> None:
+    """At ever rarer rows, since it takes longer than a step."""
+    if (packed := stream._packed) is None and is_traced((stream, estimate)):
+        return
+    rows = int(np.asarray(stream.carry.cursor.row.index)) + 1 if packed is None else packed.rows
+    if rows & (rows - 1) and rows % _ROWS_BETWEEN_CHECKS:
+        return
+    check_resolution(estimate)
+    if gap := stream.carry.gap if packed is None else packed.gap:
+        t = float(estimate.t) - np.array([gap, 0])
+        check_times(model, t, np.array([gap]), stream.carry.widths.inputs, {})
 
 
 def _raise_for(stream: Stream, estimate: Estimate, t: Any, throw: bool) -> None:
@@ -238,7 +261,7 @@ def _unpacked_step(model: Model, stream: Stream, t: Any, *row: Any) -> tuple[Str
         t = arrivals.next_time(t, rows, last, widths.history)
         latest = max(t, last) if rows else t
         if rows:
-            arrivals.check_gap(model.dynamics, last, t, None if widths.history else carry.gap)
+            arrivals.check_gap(model, widths.inputs, last, t, None if widths.history else carry.gap)
     parts = [
         np.array(x, floats) if isinstance(x, list) else x for x in arrivals.entries(widths, *row)
     ]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ...model import Data, Model
 from ...model.distributions.gaussian import checked_covariance
+from ...model.labels import in_order_of
 from ...model.leaves import as_choice, as_count, as_float, unknown_name, with_fields
 from ...model.spaces.space import Bounds
 from ..choosing import checked_names
@@ -229,7 +230,7 @@ def _variances(group: Group, value: Any) -> tuple[Array, bool]:
     """A group's variances as they are held, and whether they are a matrix."""
     names, size = [name for name, _ in group], len(_labels(group))
     called = f"random[{names[0] if len(names) == 1 else tuple(names)!r}]"
-    array = as_float(value, called)
+    array = as_float(in_order_of(value, called, *[_labels(group)] * 2), called)
     if array.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"{called} has shape {array.shape}: expected a variance, {size} of them, or a "

@@ -32,6 +32,8 @@ class Profile(Printable):
         upper: Its upper end, likewise.
         level: The interval's probability.
         notes: All that calls for care, in words.
+        cutoff: The height of the curve at which the interval ends.
+        quantity: What the curve shows, such as `"log posterior"` under priors.
     """
 
     name: str
@@ -41,6 +43,8 @@ class Profile(Printable):
     upper: float
     level: float
     notes: tuple[str, ...]
+    cutoff: float = float("nan")
+    quantity: str = "log-likelihood"
 
     def summary(self) -> str:
         """The interval and the notes."""
@@ -119,7 +123,7 @@ class _Walk:
         return cast(float, brentq(excess, inner, outer, xtol=share * abs(outer - inner)))
 
 
-def profile(record: Record, entry: int, drop: float, level: float) -> Profile:
+def profile(record: Record, entry: int, drop: float, level: float, quantity: str) -> Profile:
     """The interval of this entry in which the loss rises by less than `drop`."""
     i, name, notes = int(record.objective.free[:entry].sum()), record.found.labels[entry], []
     error = record.found.errors[entry] if record.found.errors[entry] > 0 else record.scale[i]
@@ -143,4 +147,5 @@ def profile(record: Record, entry: int, drop: float, level: float) -> Profile:
         notes.append("Some of the searches did not converge, so the interval may be too narrow.")
     if np.isnan([lower, upper]).any():
         notes.append("The model fails, or the search does, before the data sets a limit.")
-    return Profile(name, values, -losses, lower, upper, level, tuple(notes))
+    cutoff = -float(walk.loss + drop)
+    return Profile(name, values, -losses, lower, upper, level, tuple(notes), cutoff, quantity)

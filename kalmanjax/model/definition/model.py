@@ -1,5 +1,6 @@
 """The model that every estimator takes."""
 
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import PyTree
 
 from ... import precision
 from ...runtime import is_traced
+from ...runtime.reads import Reads, is_library
 from ...runtime.tracing import warn
 from ..distributions.coloured import Coloured
 from ..distributions.families import Family
@@ -22,13 +24,13 @@ from ..distributions.parameters import Constraint, Param, held_parameter
 from ..dosing.routes import Route, checked_routes, entry_of
 from ..dynamics.kinds import ODE, Discrete
 from ..functions import Function, Linear, NonAdditive, Params, check_function, held_function
-from ..leaves import as_float, hold, release, released, unknown_name, with_fields
+from ..labels import Names, is_pandas
+from ..leaves import Static, as_float, hold, release, released, unknown_name, with_fields
 from ..spaces.space import Angle
 from ..spaces.states import States, check_point
 from .describe import as_html, describe
+from .ordering import labelled_fields
 from .signature import count_inputs, output_space, state_space
-
-Names = tuple[str, ...]
 
 
 def _names(names: str | Sequence[str] | None, argument: str) -> Names | None:
@@ -46,8 +48,9 @@ class Model(eqx.Module):
     """A dynamical system, how it is observed, and its noise.
 
     Every function has the signature `(t, x, u, p)`: the time, the state vector, the input vector
-    and the dict of parameters. Functions are compared by identity, so define them once and put
-    values that change in `params`.
+    and the dict of parameters. Define functions once, and put values that change in `params`: a
+    new function, or a new value of a global that one reads, compiles again. The labels of pandas
+    objects are matched with the model's names.
 
     Args:
         dynamics: `ODE(f)`, `Discrete(f)` or `Linear(A, B)`.
@@ -89,6 +92,7 @@ class Model(eqx.Module):
     inputs: Names | None = eqx.field(static=True)
     _periodic: tuple[tuple[str, float], ...] = eqx.field(static=True)
     log_states: Names = eqx.field(static=True)
+    _reads: Reads = eqx.field(static=True, default=Reads(()))
     observation = released("_observation")
     Q = released("_Q")
     R = released("_R")
@@ -119,7 +123,10 @@ class Model(eqx.Module):
         self._params, self.constraints, self.param_names = {}, {}, ()
         for name, value in _changed_fields(self, **given).items():
             setattr(self, name, value)
+        self._reads = Reads(_own_functions(self))
         self._check_sizes()
+        for name, value in labelled_fields(self, given).items():
+            setattr(self, name, value)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         is_double = any(str(getattr(x, "dtype", "")) == "float64" for x in jax.tree.leaves(self))
@@ -170,7 +177,10 @@ class Model(eqx.Module):
         # A stream may get other values at every step, which takes less time than these checks.
         sizes_stay = changes.keys() <= {"params", "Q", "R"} and self._cross_cov is None
         if not (sizes_stay and _is_alike(self._Q, changed._Q) and _is_alike(self._R, changed._R)):
+            changed = with_fields(changed, _reads=Reads(_own_functions(changed)))
             changed._check_sizes()
+        if changes.keys() != {"params"} and (ordered := labelled_fields(changed, changes)):
+            changed = with_fields(changed, **ordered)
         return changed
 
     def _check_sizes(self) -> None:
@@ -194,6 +204,28 @@ class Model(eqx.Module):
             check_cross_covariance(self.Q, self.R, self.cross_cov, space.dim)
         if not is_traced(prior.mean):
             check_point(space, prior.mean)
+
+
+def _own_functions(model: Model) -> tuple[Any, ...]:
+    """The user's own. Of one that is a pytree, only the code counts: its arrays are arguments."""
+    found = []
+
+    def note(node: Any) -> bool:
+        if isinstance(node, Static):
+            found.append(node.value)
+        elif callable(node):
+            found.append(getattr(node, "func", getattr(node, "__func__", type(node))))
+        return False
+
+    jax.tree.leaves([x for name, x in vars(model).items() if name != "_params"], note)
+    is_code = [
+        isinstance(x, type | types.FunctionType) and not hasattr(x, "__wrapped__") for x in found
+    ]
+    return tuple(
+        x
+        for x, plain in zip(found, is_code, strict=True)
+        if callable(x) and not (plain and is_library(x))
+    )
 
 
 def _unpickled(kind: type[Model], was_double: bool) -> Model:
@@ -226,7 +258,7 @@ def _changed_fields(model: Model, **changes: Any) -> dict[str, Any]:
                 fields["_prior"] = hold(value)
             case "params":
                 fields["_params"] = _merged(model, value, fields["constraints"])
-                if added := tuple(key for key in value if key not in model._params):
+                if added := tuple(key for key in fields["_params"] if key not in model._params):
                     fields["param_names"] = model.param_names + added
             case "states" | "outputs" if isinstance(value, States):
                 fields[name] = value
@@ -252,6 +284,7 @@ def _changed_fields(model: Model, **changes: Any) -> dict[str, Any]:
 
 
 def _merged(model: Model, params: Any, constraints: dict[str, Constraint]) -> dict[str, PyTree]:
+    params = params.to_dict() if is_pandas(params) and params.ndim == 1 else params
     if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
         raise TypeError(f"params must be a dict from names to values, but got {params!r}")
     merged = dict(model._params)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ... import tolerances as tol
 from ...linalg import Covariance, Diagonal, block_diagonal, factorise
 from ...runtime import concrete, is_traced
+from ..labels import Axes, axes_of, in_order_of, reordered
 from ..leaves import as_float, with_fields
 from ..spaces.product import Product
 from ..spaces.states import by_block, packed
@@ -157,8 +158,13 @@ class Gaussian(eqx.Module):
     mean: Any
     cov: Any
     is_diffuse: bool = eqx.field(static=True, repr=False)
+    # The labels of a pandas mean or covariance, until a model has put those in its own order.
+    _axes: Axes | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(self, mean: Any, cov: Any) -> None:
+        names = next(filter(None, (*(axes_of(mean) or ()), *(axes_of(cov) or ()))), None)
+        self._axes = None if names is None else (names,)
+        cov = in_order_of(cov, "the Gaussian's cov", names, names)
         self.cov = checked_covariance(cov, "the Gaussian's cov", diffuse=True)
         self.is_diffuse = has_infinity(self.cov, cov if is_traced(self.cov) else ())
         if isinstance(mean, Mapping):
@@ -169,8 +175,17 @@ class Gaussian(eqx.Module):
             raise TypeError("the Gaussian's cov is a dict by block, so its mean must be one too")
         check_shape(self.cov.shape, self.mean.size, "the Gaussian's cov", "entries in its mean")
 
+    def _ordered(self, space: Product) -> "Gaussian":
+        if self._axes is None or isinstance(self.mean, dict):
+            return self
+        mean = reordered(self.mean, self._axes * self.mean.ndim, "the prior", space.names)
+        cov = reordered(self.cov, self._axes * self.cov.ndim, "the prior", *[space.names] * 2)
+        return with_fields(self, mean=mean, cov=cov, _axes=None)
+
     def factored(self, space: Product | None = None) -> tuple[Float[Array, " n"], Covariance]:
         """The mean as a vector, and the covariance in factored form. Blocks need their `space`."""
+        if self._axes is not None and space is not None:
+            return with_fields(self._ordered(space), _axes=None).factored(space)
         if isinstance(self.mean, dict) and (space is None or space.keys is None):
             raise TypeError("a Gaussian's mean is a dict, so the model needs states=kj.States(...)")
         if space is None or not isinstance(self.mean, dict):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from ...linalg import log_density
 from ...runtime import is_traced
 from ..functions import Params, check_arguments
+from ..labels import axes_of, in_order_of
 from ..leaves import as_float, as_number, as_numbers, hold, is_within, release, released
 from ..spaces.space import Bounds
 from .gaussian import Gaussian
@@ -91,6 +92,9 @@ class Param(eqx.Module):
                 f"a Param's prior must be a kj.Gaussian or a log-density function, got {prior!r}"
             )
         self.value = as_float(value, "a Param's value")
+        if axes := axes_of(value):
+            lower, upper = (in_order_of(x, "a Param's bound", *axes) for x in (lower, upper))
+            object.__setattr__(self, "_axes", axes)
         bounds = Bounds(
             as_float(-np.inf if lower is None else lower, "a Param's lower bound"),
             as_float(np.inf if upper is None else upper, "a Param's upper bound"),

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from ...runtime.tracing import warn
-from .tables import Labels, Names, columns, places_of
+from ..labels import Names, places_of
+from .tables import Labels, columns
 from .times import Exact
 
 

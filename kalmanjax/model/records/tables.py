@@ -1,15 +1,20 @@
 """Check the tables that make up a series, and keep the names of their columns."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ... import tolerances as tol
 from ...runtime import is_traced
+from ...runtime.tracing import warn
+from ..labels import Names, as_names, is_pandas, on_rows, places_of
 from ..leaves import as_numbers, unknown_name
 
-Names = tuple[str, ...]
+USE_DOUBLE = 'use float64, by jax.config.update("jax_enable_x64", True) before all else'
 
 
 class Labels(NamedTuple):
@@ -37,11 +42,45 @@ def table(values: Any, name: str, rows: int | None = None) -> tuple[Any, Names |
     if rows is not None and len(array) != rows:
         hint = " It may be transposed." if array.shape[1:] == (rows,) else ""
         raise ValueError(f"{name} has {len(array)} rows, but the series has {rows}.{hint}")
-    names = ()
-    if hasattr(values, "iloc"):
-        names = tuple(values.columns) if array.ndim == 2 else (values.name,)
-    is_named = names and all(isinstance(x, str) for x in names) and len(set(names)) == len(names)
-    return array[:, None] if array.ndim == 1 else array, names if is_named else None
+    names = None
+    if is_pandas(values):
+        names = as_names(values.columns if array.ndim == 2 else [values.name])
+    return array[:, None] if array.ndim == 1 else array, names
+
+
+def index_of(*tables: Any) -> Any:
+    """The row labels of the first pandas object among `tables`, or in a dict among them."""
+    parts = (x for one in tables for x in (one.values() if isinstance(one, Mapping) else [one]))
+    return next((x.index for x in parts if is_pandas(x)), None)
+
+
+def aligned(values: Any, index: Any, name: str) -> Any:
+    """A table, or a dict of them, with any labelled rows in the order of `index`."""
+    if isinstance(values, Mapping):
+        return {key: on_rows(x, index, f"{name}[{key!r}]") for key, x in values.items()}
+    return on_rows(values, index, name)
+
+
+def codes_of(names: Names) -> np.ndarray:
+    """A number for each name, in which form it can pass through a transform."""
+    return np.array([zlib.crc32(name.encode(errors="replace")) % 2**24 for name in names], "f4")
+
+
+def check_variation(values: Any, name: str) -> None:
+    """Warn of a column that varies so little, for its size, that float32 blurs it."""
+    if jax.enable_x64.value or is_traced(values) or not values.size:
+        return
+    some = values[:: 1 + len(values) // 256]
+    high, low = np.fmax.reduce(some), np.fmin.reduce(some)
+    with np.errstate(over="ignore"):
+        error = np.fmax.reduce(np.abs(some.astype(np.float32) - some))
+    is_real = high - low > tol.ROUNDING(values) * np.abs(high)
+    for column in np.flatnonzero(is_real & (error > tol.LOST_VARIATION * (high - low)))[:1]:
+        warn(
+            f"{name}[:, {column}] varies by {high[column] - low[column]:.3g} near "
+            f"{high[column]:.7g}, and float32 rounds it by up to {error[column]:.3g}: subtract an "
+            f"origin, or {USE_DOUBLE}"
+        )
 
 
 def _of_dict(values: Mapping[str, Any], name: str, rows: int | None) -> tuple[Any, Names]:
@@ -60,12 +99,6 @@ def columns(array: Any, places: Any, fill: Any) -> Any:
     xp, array = (jnp, array) if is_traced(array) else (np, np.asarray(array))
     padded = xp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, 1)], constant_values=fill)
     return padded[..., np.asarray(places, int)]
-
-
-def places_of(wanted: Names, held: Names) -> list[int]:
-    """Where each of `wanted` is among `held`, or -1."""
-    places = {name: i for i, name in enumerate(held)}
-    return [places.get(name, -1) for name in wanted]
 
 
 def _like_y(values: Any, name: str, y: Any, outputs: Names | None, note: str = "") -> Any:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ... import tolerances as tol
 from ...runtime import is_traced
+from ...runtime.tracing import warn
 from ..leaves import as_numbers
 from .tables import refuse
 
@@ -40,6 +41,37 @@ class Exact(NamedTuple):
     def order(self) -> np.ndarray:
         """What sorts them, with equal times in the order given."""
         return np.lexsort((self.rest, self.rounded))
+
+
+def check_counted(index: Any) -> None:
+    """Rows without `t` are counted, which is wrong if their labels are times that say otherwise."""
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    kind = getattr(index.dtype, "kind", "O")
+    if kind not in "iufmM" or len(index) < 2 or hasattr(index, "step"):
+        return
+    is_dated = kind == "M"
+    steps = np.diff(np.asarray(index.tz_localize(None) if is_dated else index)).astype(float)
+    if not index.is_monotonic_increasing:
+        # Sorting a table by a column shuffles the numbers that pandas gave its rows.
+        if kind in "iu" and index.name is None:
+            return
+        problem = "are out of order"
+    elif steps.max() - steps.min() <= tol.EVEN_GAPS * steps.max() or (
+        is_dated and _has_pace(index)
+    ):
+        return
+    else:
+        problem = "are unevenly spaced"
+    warn(
+        f"the row labels {problem}, but without t= the rows are taken as they come, at 0, 1, "
+        "2, ... Pass the times as t=, or use kj.read_data. If counting is meant, pass "
+        "t=range(len(y))."
+    )
+
+
+def _has_pace(dates: Any) -> bool:
+    """As months have, or hours across a change of the clocks."""
+    return dates.inferred_freq is not None
 
 
 def checked_times(t: Any, name: str = "t") -> tuple[Any, Any, Exact | None]:

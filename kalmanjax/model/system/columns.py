@@ -10,13 +10,16 @@ from ...runtime.tracing import warn
 from ..data import Data
 from ..definition.model import Model
 from ..dynamics.kinds import ODE
-from ..leaves import as_float, unknown_name, with_fields
+from ..labels import Names, matched
+from ..leaves import as_float, with_fields
 from ..records.merging import neighbours
-from ..records.tables import Labels, Names, columns, places_of
+from ..records.tables import Labels, codes_of, columns
 
 
 def arranged(model: Model, data: Data) -> Data:
     """`data` with `y` and `u` in the model's order, and merged inputs filled as it says."""
+    if data._codes is not None and "_labels" not in vars(data):
+        data = with_fields(data, _codes=None, **_by_codes(model, data))
     labels, required = data._column_names, data._names
     if not (any(labels) or data._sampled is not None or data.y.shape[-1] == 0):
         return data
@@ -36,15 +39,12 @@ def arranged(model: Model, data: Data) -> Data:
         if dynamics.jump is not None:
             warn("merged logs hold each input at the rows of other logs, where the jump acts again")
         fields["u"] = _interpolated(data) if is_linear else data.u
-    if labels.inputs and model.inputs:
-        places = _places(labels.inputs, model.inputs, required.inputs is not None, "u")
-        if places is not None:
-            if lacking := [x for x, place in zip(model.inputs, places, strict=True) if place < 0]:
-                raise ValueError(f"the data lacks the model's inputs {lacking}")
-            fields["u"] = as_float(columns(fields.get("u", data.u), places, 0), "u")
+    if (u := input_columns(model, data, fields.get("u", data.u))) is not data.u:
+        fields["u"] = u
     result = data
-    if fields or any(required):
-        result = with_fields(data, _sampled=None, _names=Labels(), _labels=Labels(), **fields)
+    if fields or any(required) or data._codes is not None:
+        unnamed = {"_sampled": None, "_codes": None, "_names": Labels(), "_labels": Labels()}
+        result = with_fields(data, **unnamed, **fields)
     if not is_traced(result):
         object.__setattr__(data, "_arranged", (data, purpose, result))
     return result
@@ -53,7 +53,7 @@ def arranged(model: Model, data: Data) -> Data:
 def in_order(data: Data, outputs: Names) -> Data:
     """`data` with these outputs, if its own have their names. Its inputs stay as they are."""
     labels = data._column_names.outputs
-    places = _places(labels, outputs, False, "y") if labels else None
+    places = matched(labels, outputs, "y") if labels else None
     return with_fields(data, **_outputs_at(data, places))
 
 
@@ -76,24 +76,38 @@ def _output_places(
         return None
     names = model.output_names
     is_named = model.outputs is not None or not set(names).isdisjoint(labels)
-    return _places(labels, names, required is not None, "y") if is_named else None
+    return matched(labels, names, "y", required is not None) if is_named else None
 
 
-def _places(labels: Names, names: Names, is_required: bool, table: str) -> list[int] | None:
-    """Where the table has each name, or None if its columns are to stay as they are."""
-    labels = tuple(f"{x}[0]" if x not in names and f"{x}[0]" in names else x for x in labels)
-    if labels == names:
-        return None
-    if not (foreign := [label for label in labels if label not in names]):
-        return places_of(names, labels)
-    if is_required:
-        raise unknown_name(foreign[0], names, table)
-    if any(label in names and label != name for label, name in zip(labels, names, strict=False)):
-        warn(
-            f"{table} has the columns {list(labels)}, which are taken in that order as the model's "
-            f"{list(names)}: rename them to match"
-        )
-    return None
+def _by_codes(model: Model, data: Data) -> dict[str, Any]:
+    """The tables in the model's order, after a transform has left only the codes of their names."""
+    fields, (of_y, of_u) = {}, data._codes or (None, None)
+    outputs = model.output_names if of_y is not None and (model.outputs or model.states) else None
+    for codes, names, tables in (
+        (of_y, outputs, ("y", "censored", "variance")),
+        (of_u, model.inputs, ("u",)),
+    ):
+        if codes is None or names is None or codes.shape != (len(names),):
+            continue
+        xp = jnp if is_traced(data) else np
+        is_same = codes_of(names)[:, None] == xp.asarray(codes)[None]
+        is_named = is_same.any(axis=1).all()
+        places = xp.where(is_named, xp.argmax(is_same, axis=1), xp.arange(len(names)))
+        own = {name: x for name in tables if (x := getattr(data, name)) is not None}
+        fields |= {name: jnp.asarray(xp.asarray(x)[..., places]) for name, x in own.items()}
+    return fields
+
+
+def input_columns(model: Model, data: Data, u: Any) -> Any:
+    """`u`, which has the columns of `data.u`, in the model's order."""
+    labels, is_required = data._column_names.inputs, data._names.inputs is not None
+    if not (labels and model.inputs):
+        return u
+    if (places := matched(labels, model.inputs, "u", is_required)) is None:
+        return u
+    if lacking := [x for x, place in zip(model.inputs, places, strict=True) if place < 0]:
+        raise ValueError(f"the data lacks the model's inputs {lacking}")
+    return as_float(columns(u, places, 0), "u")
 
 
 def _interpolated(data: Data) -> Any:

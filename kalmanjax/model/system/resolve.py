@@ -50,8 +50,21 @@ def resolve(
 
     Call this while tracing. It raises on every mismatch of shape or name.
     """
-    model = in_current_precision(model)
-    params = model.params | in_current_precision(series_params or {})
+    with model._reads.tracing():
+        model = in_current_precision(model)
+        params = model.params | in_current_precision(series_params or {})
+        return _system(model, params, inputs, outputs, censored, variances, doses)
+
+
+def _system(
+    model: Model,
+    params: Params,
+    inputs: int,
+    outputs: int | None,
+    censored: bool,
+    variances: bool,
+    doses: Doses | None,
+) -> System:
     space = state_space(model, params)
     if model.inputs is not None and len(model.inputs) != inputs:
         raise ValueError(f"the model has inputs {model.inputs}, but u has {inputs} columns")

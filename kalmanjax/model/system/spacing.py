@@ -42,7 +42,9 @@ def check_spacing(model: Model, data: Data, future: Data | None = None) -> None:
         check_grid(dynamics.period, t, gaps, time_rounding(largest, dynamics.period))
     elif len(t) > 2 and (longest := gaps[1:].max()) > 0:
         rounding = 2 * time_rounding(largest, longest)
-        if is_uneven(gaps[1:].min(), longest, rounding) and not _stands_still(model, data):
+        if is_uneven(gaps[1:].min(), longest, rounding) and not stands_still(
+            model, data.u.shape[1], data.params
+        ):
             warn(UNEVEN)
 
 
@@ -57,7 +59,7 @@ def _is_plainly_even(gaps: Any) -> bool:
     return not is_uneven(gaps[1:].min(), gaps.max())
 
 
-def _stands_still(model: Model, data: Data) -> bool:
+def stands_still(model: Model, inputs: int, params: Any) -> bool:
     """Whether a step changes nothing, as in a regression, so that their number cannot matter."""
     f = model.dynamics.f
     if model.coloured or not is_zero(model.Q):
@@ -65,11 +67,12 @@ def _stands_still(model: Model, data: Data) -> bool:
     if isinstance(f, Linear):
         A = None if callable(f.A) or f.B is not None else concrete(f.A)
         return A is not None and np.array_equal(np.atleast_2d(A), np.eye(len(np.atleast_2d(A))))
-    return _is_identity(Static(f), state_space(model, model.params | data.params), data.u.shape[1])
+    space = state_space(model, model.params | params)
+    return _is_identity(Static(f), space, inputs, model._reads)
 
 
 @functools.lru_cache(maxsize=64)
-def _is_identity(f: Static, space: Product, inputs: int) -> bool:
+def _is_identity(f: Static, space: Product, inputs: int, _: Any) -> bool:
     """Traced once, and not for each series of a population."""
     # Taken as an observation, a function may return its blocks as they are.
     flat = of_vector(f.value, "observation", space)

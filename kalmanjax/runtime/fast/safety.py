@@ -46,7 +46,7 @@ _SAFE = _names(
     "kernel_substitute platform_index single_kernel "
     # Annotations, of JAX, equinox and this library
     "name nontraceable pvary stop_gradient nonbatchable nondifferentiable_backward "
-    "select_if_vmap unvmap_all unvmap_any unvmap_max with_derivative_of"
+    "select_if_vmap unvmap_all unvmap_any unvmap_max with_derivative_of within_limit"
 )
 # These call out of the compiled code.
 _UNSAFE = _names(

@@ -11,7 +11,7 @@ from ..programs import Program, equations, inner_jaxprs
 CALLS = ("closed_call", "custom_jvp_call", "eval_jaxpr", "jit", "remat2")
 # Machine code is made for one device, so shardings say nothing.
 _SHARDINGS = ("reshard", "sharding_constraint")
-_ANNOTATIONS = ("name", "nonbatchable", "stop_gradient", "with_derivative_of")
+_ANNOTATIONS = ("name", "nonbatchable", "stop_gradient", "with_derivative_of", "within_limit")
 UNCHANGED = ("copy", "random_clone", *_ANNOTATIONS, *_SHARDINGS)
 
 

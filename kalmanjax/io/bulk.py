@@ -1,0 +1,94 @@
+"""The long, regular middle of a text file, which pandas parses far faster than `csv` does."""
+
+import contextlib
+import functools
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import words
+from .files import WHITESPACE
+
+_SWAPPED = bytes.maketrans(b".,", b",.")
+_GAPS = ["", "NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null"]
+_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
+
+
+class Bulk:
+    """Lines of cells, the first of them row `first`. `sample` holds some, as `csv` has split them.
+
+    Attributes:
+        decimal: The mark with which the columns of numbers are read.
+    """
+
+    def __init__(self, lines: bytes, separator: str, first: int, sample: np.ndarray) -> None:
+        self._lines, self._separator, self.first = lines, separator, first
+        self._is_text = [
+            not all(x in _GAPS or _NUMBER.fullmatch(x) for x in column) for column in sample.T
+        ]
+        numbers = "".join(sample[:, np.logical_not(self._is_text)].ravel())
+        self.decimal = "," if "," in numbers and separator != "," else "."
+        self.texts = functools.cache(self._texts)
+
+    def _parsed(self, lines: bytes, **how: Any) -> Any:
+        separator = r"\s+" if self._separator == WHITESPACE else self._separator
+        how |= {"header": None, "skipinitialspace": True, "keep_default_na": False}
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            return pd.read_csv(io.BytesIO(lines), sep=separator, engine="c", **how)
+
+    def _texts(self, column: int, rows: int | None = None) -> np.ndarray:
+        """A column as it is spelt."""
+        how = {"usecols": [column], "nrows": rows, "dtype": object, "na_filter": False}
+        return _stripped(self._parsed(self._lines, **how)[column])
+
+    def cells(self, rows: int) -> pd.DataFrame | None:
+        """Each column as numbers or else as text. None unless these are so many full rows."""
+        if b"\0" not in self._lines:
+            with contextlib.suppress(ValueError, OverflowError):
+                cells = self._typed()
+                if len(cells) == rows and self._is_regular(cells):
+                    return cells.set_axis(np.arange(self.first, self.first + rows))
+        return None
+
+    def _typed(self) -> pd.DataFrame:
+        # Given `decimal=","`, pandas takes a point too.
+        lines = self._lines if self.decimal == "." else self._lines.translate(_SWAPPED)
+        texts = {i: object for i, is_text in enumerate(self._is_text) if is_text}
+        # Rows may end in a separator, and so have one more cell.
+        gaps = {i: _GAPS for i in range(len(self._is_text) + 1) if i not in texts}
+        found = self._parsed(lines, dtype=texts, na_values=gaps, float_precision="round_trip")
+
+        def column(i: int) -> pd.Series:
+            if found[i].dtype.kind in "fiu" and not np.isinf(found[i]).any():
+                return found[i]
+            is_spelt = i in texts and lines is self._lines
+            return pd.Series(_stripped(found[i]) if is_spelt else self.texts(i), dtype=object)
+
+        return pd.DataFrame({i: column(i) for i in found}, copy=False)
+
+    def _is_regular(self, cells: pd.DataFrame) -> bool:
+        """No row is empty, short or a comment. pandas itself refuses a long one."""
+        columns: Sequence[np.ndarray] = [cells[i].to_numpy() for i in cells]
+        texts = [x for x in columns if x.dtype == object]
+        firsts = columns[0] if b"#" in self._lines and columns[0].dtype == object else ()
+        if any(words.is_comment([cell]) for cell in firsts if cell[:1] == "#"):
+            return False
+        if not _is_gap(columns[-1]).any():
+            return True
+        quoted = sum("".join(x).count(self._separator) for x in texts if b'"' in self._lines)
+        breaks = self._lines.count(self._separator.encode()) - quoted
+        is_full = self._separator != WHITESPACE and breaks == len(cells) * (len(columns) - 1)
+        return is_full and not np.all([_is_gap(x) for x in columns], axis=0).any()
+
+
+def _is_gap(column: np.ndarray) -> np.ndarray:
+    return column == "" if column.dtype == object else np.isnan(column)
+
+
+def _stripped(column: pd.Series) -> np.ndarray:
+    return np.fromiter(map(str.strip, column.to_numpy()), object, len(column))
