@@ -15,6 +15,9 @@ from . import words
 from .files import WHITESPACE
 
 _SWAPPED = bytes.maketrans(b".,", b",.")
+# Before version 3.1, pandas may miss a number's last bit by default.
+_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_EXACT: dict[str, Any] = {} if _IS_EXACT else {"float_precision": "round_trip"}
 _GAPS = ["", "NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null"]
 _NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?")
 
@@ -26,10 +29,13 @@ class Bulk:
         decimal: The mark with which the columns of numbers are read.
     """
 
-    def __init__(self, lines: bytes, separator: str, first: int, sample: np.ndarray) -> None:
+    def __init__(
+        self, lines: bytes, separator: str, first: int, sample: np.ndarray, as_text: Sequence[int]
+    ) -> None:
         self._lines, self._separator, self.first = lines, separator, first
         self._is_text = [
-            not all(x in _GAPS or _NUMBER.fullmatch(x) for x in column) for column in sample.T
+            i in as_text or not all(x in _GAPS or _NUMBER.fullmatch(x) for x in column)
+            for i, column in enumerate(sample.T)
         ]
         numbers = "".join(sample[:, np.logical_not(self._is_text)].ravel())
         self.decimal = "," if "," in numbers and separator != "," else "."
@@ -61,7 +67,7 @@ class Bulk:
         texts = {i: object for i, is_text in enumerate(self._is_text) if is_text}
         # Rows may end in a separator, and so have one more cell.
         gaps = {i: _GAPS for i in range(len(self._is_text) + 1) if i not in texts}
-        found = self._parsed(lines, dtype=texts, na_values=gaps, float_precision="round_trip")
+        found = self._parsed(lines, dtype=texts, na_values=gaps, **_EXACT)
 
         def column(i: int) -> pd.Series:
             if found[i].dtype.kind in "fiu" and not np.isinf(found[i]).any():

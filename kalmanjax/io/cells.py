@@ -83,8 +83,10 @@ class NumberReader:
     def _find_decimal(self, columns: Sequence[int]) -> str:
         table = self.table
         # Semicolons are what spreadsheets write where 1.234 is above a thousand.
-        has_points = table.bulk is not None and table.bulk.decimal == "."
-        others = [i for i in columns if not (has_points and table.column(i).dtype.kind == "f")]
+        others = columns
+        if table.bulk is not None and table.bulk.decimal == ".":
+            texts = [i for i in columns if table.column(i).dtype == object]
+            others = [i for i in texts if "," in "".join(table.column(i).to_numpy())]
         commas = (cell for *_, cell in self._marked_cells(others) if "," in cell)
         if table.separator != ";" and not any(is_number(_split_limit(c)[1]) for c in commas):
             return "."
@@ -196,5 +198,5 @@ class NumberReader:
 
 def as_index(values: Float[np.ndarray, " rows"], name: str) -> pd.Index:
     """Numbers as an index: of integers if they are all whole, as years are."""
-    whole = bool(np.all((values == np.round(values)) & (np.abs(values) < 2**53)))
+    whole = np.array_equal(values, np.round(values)) and np.abs(values).max() < 2**53
     return pd.Index(values.astype(np.int64) if whole else values, name=name)

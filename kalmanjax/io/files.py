@@ -14,6 +14,8 @@ from itertools import repeat
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 MAX_BYTES = 100_000_000
 MAX_CELLS = 10_000_000
 MAX_ROWS = 2_000_000
@@ -95,12 +97,16 @@ def decode(name: str, content: bytes | str, encoding: str | None) -> str:
     return io.IncrementalNewlineDecoder(None, True).decode(text.replace("\r\r\n", "\n"), True)
 
 
-def check_text(name: str, text: str, separator: str) -> None:
-    """Refuse text past a limit, before it is split."""
-    count = text.count("\n")
-    check_size(name, count, MAX_ROWS, "rows")
-    breaks = text.count(separator) + (text.count("\t") if separator == WHITESPACE else 0)
-    check_size(name, count + breaks, MAX_CELLS, "cells")
+def line_ends(name: str, content: bytes, separator: str) -> np.ndarray:
+    """Where the lines of UTF-8 text end. It is refused here if it is past a limit."""
+    codes = np.frombuffer(content, np.uint8)
+    check_size(name, rows := np.count_nonzero(is_end := codes == ord("\n")), MAX_ROWS, "rows")
+    marks = b" \t" if separator == WHITESPACE else separator.encode()[-1:]
+    if len(content) > MAX_CELLS:
+        check_size(
+            name, rows + sum(np.count_nonzero(codes == x) for x in marks), MAX_CELLS, "cells"
+        )
+    return np.flatnonzero(is_end)
 
 
 def text_rows(name: str, text: str, separator: str, first: int = 1) -> Iterator[Row]:

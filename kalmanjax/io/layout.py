@@ -47,10 +47,12 @@ def from_file(
     encoding: str | None,
     skip_rows: Collection[int],
     comment: re.Pattern[str] | None = None,
+    labels: str | None = None,
 ) -> Table:
     """The table in a text or xlsx file whose header has most of the `wanted` names.
 
-    A row that starts like `comment`, and is not as wide as the header, is left out.
+    A row that starts like `comment`, and is not as wide as the header, is left out. The column
+    `labels` stays text.
     """
     name, content = files.load(source)
     if files.is_workbook(content):
@@ -66,8 +68,7 @@ def from_file(
             separator, skip_rows = declared[1], {1, *skip_rows}
         else:
             separator = _choose_separator(text, wanted, skip_rows)
-        files.check_text(name, text, separator)
-        if table := _in_bulk(name, text, separator, wanted, skip_rows, comment):
+        if table := _in_bulk(name, text, separator, wanted, skip_rows, comment, labels):
             return table
         rows = files.text_rows(name, text, separator)
     return _from_rows(name, rows, separator, wanted, skip_rows, comment)
@@ -80,10 +81,11 @@ def _in_bulk(
     wanted: Sequence[str],
     skip_rows: Collection[int],
     comment: re.Pattern[str] | None,
+    labels: str | None,
 ) -> Table | None:
     """The table, if its two ends show where the data lies, and that is regular. Else None."""
     content = text.encode(errors="replace")
-    ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n"))
+    ends = files.line_ends(name, content, separator)
     if len(ends) < 2 * _TOP + len(skip_rows):
         return None
     top, bottom = _TOP + len(skip_rows), len(ends) - _BOTTOM
@@ -104,7 +106,8 @@ def _in_bulk(
     if any(first <= row <= last for row in skip_rows):
         return None
     lines = content[ends[first - 2] + 1 : ends[last - 1] if last <= len(ends) else None]
-    bulk, width = Bulk(lines, separator, first, cells.to_numpy()), len(outline.names)
+    as_text, width = words.matches(labels, outline.names) if labels else [], len(outline.names)
+    bulk = Bulk(lines, separator, first, cells.to_numpy(), as_text)
     found = bulk.cells(last - first + 1)
     if found is None or found.iloc[:, width:].notna().any(axis=None):
         return None

@@ -143,6 +143,12 @@ def read_data(
     return found[None] if series is None and not layout else DataList(found.values(), found)
 
 
+def _as_slice(rows: np.ndarray) -> Any:
+    """Rows that follow on each other need no copy."""
+    is_run = rows[-1] - rows[0] == len(rows) - 1 and np.all(rows[1:] > rows[:-1])
+    return slice(rows[0], rows[-1] + 1) if is_run else rows
+
+
 def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> dict[Hashable, Data]:
     """The series of one table, by label. A part of several gives the columns that it has, named."""
     given = SimpleNamespace(**options)
@@ -214,7 +220,9 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
             "encoding": given.encoding,
             "comment": nonmem.COMMENT if layout else None,
         }
-        table = layouts.from_file(source, asked, skip_rows=set(given.skip_rows), **how)
+        table = layouts.from_file(
+            source, asked, skip_rows=set(given.skip_rows), labels=series, **how
+        )
     table = nonmem.without_comments(table) if layout else table
 
     # What is named is taken first, so that what is guessed has only the rest to choose from.
@@ -295,7 +303,7 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
         if records:
             t = Exact.of(t.rounded)  # A copy: the labels keep the file's own times.
             groups = [records.in_order(x, rows, t.rounded) for x, rows in labelled.items()]
-        else:
+        elif t.gaps().min() < 0:
             groups = [rows[t.taken(rows).order()] for rows in groups]
     elif given.time_unit is not None:
         raise ValueError(f"time_unit= needs a column of dates in {table.source}. Name it in time=.")
@@ -323,9 +331,11 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
         sides = records.censored(y, sides, [limits.get(name, np.nan) for name in outputs], which)
     any_censored, result = sides.any(), []
     for i, rows in enumerate(groups):
-        own = Subject(rows, y[rows], sides[rows], None)
         if records:
             own = records.subject(rows, t and t.rounded, which, u, y, sides)
+        else:
+            rows = _as_slice(rows)
+            own = Subject(rows, y[rows], sides[rows], None)
         result.append(
             Data(
                 own.y,

@@ -138,3 +138,22 @@ def test_the_statistics_equal_those_of_scipy(size):
     assert statistics.bias(e).p_value == pytest.approx(stats.ttest_1samp(e[:, 0], 0).pvalue)
     least = min(stats.pearsonr(x, e[:, 0]).pvalue for x in (u[:, 0], np.r_[u[0], u[:-1, 0]]))
     assert statistics.input_effect(e, u).p_value == pytest.approx(1 - (1 - least) ** 2)
+
+
+def test_a_model_that_was_fitted_is_not_sent_to_be_fitted(tmp_path):
+    t = np.arange(60.0)
+    data = kj.Data(np.sin(t / 4) + 0.1 * np.random.default_rng(0).normal(size=60))
+    model = kj.Model(
+        kj.Linear(1.0),
+        lambda t, x, u, p: x + p["a"] + p["b"] * t,
+        0.0,
+        1.0,
+        kj.Gaussian(0.0, 0.0),
+        {"a": 0.0, "b": 0.0},
+    )
+    assert "with kj.fit" in kj.diagnose(model, data).checks["whiteness"].advice
+    (fit := kj.fit(model, data, free=["a", "R"])).save(tmp_path / "fit.json")
+    for fitted in (fit.model, kj.load_fit(tmp_path / "fit.json", model).model):
+        advice = kj.diagnose(fitted, data).checks["whiteness"].advice
+        assert "kj.fit" not in advice and "the fit has left it" in advice
+        assert advice.endswith("given values: b.")

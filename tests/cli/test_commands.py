@@ -242,3 +242,24 @@ def test_stamps_and_a_reported_accuracy_are_read(run):
     Path("log.csv").write_text("time,y,sd\n1700000000000000000,1,1\n1700000001000000000,2,3\n")
     table = run("filter models.py:walk log.csv --stamp-unit ns --time-unit s --std sd").table
     assert_allclose(table["'=x_std"] ** 2, [2 / 3, 10 / 7])
+
+
+def test_outputs_are_shown_against_the_data(run, tmp_path):
+    table = run("smooth models.py:walk walk.csv --outputs --plot outputs.svg").table
+    # Given y = (1, 2), the walk's first state is 4/5 and its second 7/5.
+    np.testing.assert_allclose(table["predicted_y0"], [0.8, 1.4, 1.4])
+    np.testing.assert_allclose(table["measured_y0"], [1, 2, np.nan])
+    run("fit models.py:walk walk.csv --free R --outputs --plot fitted.svg")
+    for name in ("outputs.svg", "fitted.svg"):
+        assert "<!-- y0 -->" in (picture := (tmp_path / name).read_text())
+        assert "<!-- data -->" in picture
+
+
+def test_logs_are_merged_and_dates_joined(run, tmp_path):
+    (tmp_path / "gauge.csv").write_text("year,month,gauge\n2023,12,10\n2024,2,11\n")
+    (tmp_path / "pump.csv").write_text("year,month,pump\n2023,12,1\n2024,1,0\n")
+    line = "filter models.py:tank gauge.csv --merge pump.csv --time year+month --time-unit month"
+    assert run(line).table["date"].tolist() == ["2023-12-01", "2024-01-01", "2024-02-01"]
+    assert "would replace" in run(f"{line} --out pump.csv", 1).stderr
+    (tmp_path / "back.csv").write_text("year,month,y\n2024,2,1\n2024,1,2\n")
+    assert "--time year+month with --time-unit" in run("filter models.py:walk back.csv", 1).stderr

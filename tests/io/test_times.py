@@ -166,3 +166,66 @@ def test_a_saved_index_without_a_name_is_the_time(read):
 def test_a_unit_does_not_convert_plain_numbers(read):
     with pytest.warns(UserWarning, match="used as it is"):
         assert_array_equal(read("time,y\n60,1\n", 1, time_unit="min").t, [60])
+
+
+@pytest.mark.parametrize("spelling", ["ISO8601", "mixed"])
+def test_pandas_names_for_formats_count_from_the_first_date(read, spelling):
+    found = read(table("2024-01-01", "2024-01-02T12:00"), 1, date_format=spelling, time_unit="day")
+    assert_array_equal(found.t, [0, 1.5])
+    assert found.index[0] == pd.Timestamp("2024-01-01")
+
+
+def test_mixed_formats_guess_no_order_of_day_and_month(read):
+    with pytest.raises(ValueError, match="day_first"):
+        read(table("01/02/2024", "01/03/2024"), 1, date_format="mixed", time_unit="day")
+
+
+def zoned(first, second, name="tz_cd"):
+    return f"time,{name},y\n2024-11-03 01:35,{first},1\n2024-11-03 01:10,{second},2\n"
+
+
+@pytest.mark.parametrize("zones", [("EDT", "EST"), ("CEST", "CET"), ("-04:00", "-05:00")])
+def test_a_column_of_zones_counts_across_a_change_of_clocks(read, zones):
+    found = read(zoned(*zones), ("y",), time_unit="min")
+    assert_array_equal([found.t, found.y[:, 0]], [[0, 35], [1, 2]])
+
+
+def test_zones_that_are_unknown_or_stay_the_same(read):
+    with pytest.raises(ValueError, match=r"'tz_cd': 'IDT'.*time_zone="):
+        read(zoned("IDT", "IST"), ("y",), time_unit="min")
+    for text in (zoned("IST", "IST"), zoned("hall", "attic", "zone")):
+        assert_array_equal(read(text, ("y",), time_unit="min").t, [0, 25])
+
+
+MONTHLY = "year,month,y\n2023,11,1\n2023,12,2\n2024,2,3\n"
+
+
+def test_a_year_and_a_month_are_never_taken_for_the_year_alone(read):
+    advice = r"time=\['year', 'month'\] with time_unit='month'"
+    with pytest.raises(ValueError, match=advice):
+        read(MONTHLY, ("y",), continuous=True)
+    with pytest.raises(ValueError, match=advice):
+        read(MONTHLY.replace(",12,", ",10,"), ("y",))
+    with pytest.warns(UserWarning, match=advice):
+        read(MONTHLY, ("y",), time="year")
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "expected"),
+    [
+        (MONTHLY, "month", [0, 1, 3]),
+        ("Year,Month,y\n2023,Dec,1\n2024,March,2\n", "month", [0, 3]),
+        ("day,month,year,y\n28,2,2024,1\n1,3,2024,2\n", "day", [0, 2]),
+        ("year,quarter,y\n2023,4,1\n2024,2,2\n", "year", [0, 0.5]),
+        ("year,week,y\n2020,52,1\n2020,53,2\n2021,1,3\n", "week", [0, 1, 2]),
+    ],
+)
+def test_the_parts_of_a_date_are_joined(read, text, unit, expected):
+    parts = text.partition(",y\n")[0].split(",")
+    assert_array_equal(read(text, ("y",), time=parts, time_unit=unit).t, expected)
+
+
+@pytest.mark.parametrize("row", ["year,month,y\n2023,13,1\n", "year,week,y\n2023,53,1\n"])
+def test_a_part_outside_the_calendar_is_named(read, row):
+    with pytest.raises(ValueError, match=r"row 2, column '(month|week)'"):
+        read(row, ("y",), time=row.split(",")[:2], time_unit="day")

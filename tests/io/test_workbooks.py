@@ -1,5 +1,6 @@
 import datetime
 import io
+import re
 import tracemalloc
 import zipfile
 
@@ -121,3 +122,21 @@ def test_small_files_that_stand_for_huge_ones(read, monkeypatch):
     ]:
         with pytest.raises(ValueError, match=message):
             read(edited(content, old, new))
+
+
+def test_zeros_that_stand_in_for_results_are_refused(read):
+    """XlsxWriter stores them, and asks for the book to be computed once it is opened."""
+    book = workbook(a=[HEAD, [0, 1, "=B2*2"], [1, 0, "=B3*2"]])
+
+    def with_results(first):
+        content = re.sub(rb"<v ?/>|<v></v>", b"<v>%b</v>", sheet := unzipped(book))
+        return edited(book, sheet, content % (first, b"0"))
+
+    with pytest.raises(ValueError, match=r"row 2, column 'lynx': '=B2\*2' is a formula without"):
+        read(with_results(b"0"))
+    assert_array_equal(read(with_results(b"2")).y, [[1, 2], [0, 0]])
+
+
+def unzipped(content):
+    with zipfile.ZipFile(io.BytesIO(content)) as source:
+        return source.read(SHEET)

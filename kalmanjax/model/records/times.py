@@ -36,7 +36,8 @@ class Exact(NamedTuple):
         return (self.rounded - other.rounded) + (self.rest - other.rest)
 
     def gaps(self) -> Float[np.ndarray, " rows"]:
-        return self.since(self.taken(np.maximum(np.arange(len(self.rest)) - 1, 0)))
+        gaps = np.diff(self.rounded, prepend=self.rounded[:1])
+        return gaps + np.diff(self.rest, prepend=self.rest[:1]) if self.rest.any() else gaps
 
     def order(self) -> np.ndarray:
         """What sorts them, with equal times in the order given."""
@@ -49,8 +50,7 @@ def check_counted(index: Any) -> None:
     kind = getattr(index.dtype, "kind", "O")
     if kind not in "iufmM" or len(index) < 2 or hasattr(index, "step"):
         return
-    is_dated = kind == "M"
-    steps = np.diff(np.asarray(index.tz_localize(None) if is_dated else index)).astype(float)
+    is_dated, steps = kind == "M", np.diff(index.values).astype(float)
     if not index.is_monotonic_increasing:
         # Sorting a table by a column shuffles the numbers that pandas gave its rows.
         if kind in "iu" and index.name is None:
@@ -70,8 +70,13 @@ def check_counted(index: Any) -> None:
 
 
 def _has_pace(dates: Any) -> bool:
-    """As months have, or hours across a change of the clocks."""
-    return dates.inferred_freq is not None
+    """As months have, and working days, and days across a change of the clocks."""
+    months, local = np.diff(12 * dates.year + dates.month), dates.tz_localize(None).to_numpy()
+    days, wall = local.astype("M8[D]"), np.diff(local).astype(float)
+    is_monthly = months.min() == months.max() > 0 and np.ptp(dates.day) <= 3
+    return (
+        is_monthly or np.ptp(wall) == 0 or bool(np.all(np.busday_count(days[:-1], days[1:]) == 1))
+    )
 
 
 def checked_times(t: Any, name: str = "t") -> tuple[Any, Any, Exact | None]:
