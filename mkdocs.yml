@@ -47,44 +47,32 @@ validation:
 
 nav:
   - index.md
-  - Start:
-      - installing.md
+  - installing.md
+  - Worked pages:
       - tutorial.md
+      - populations.md
+      - sbml-and-petab.md
+      - navigation.md
+      - forecasts.md
+      - batch.md
+  - Guides:
       - models.md
       - odes.md
-      - doses.md
-      - time.md
-      - navigation.md
-      - sbml-and-petab.md
-      - conventions.md
       - data-files.md
-      - command-line.md
-      - coming-from.md
-  - States:
-      - choosing.md
-      - gaussian-filters.md
-      - sampling-filters.md
+      - filters.md
       - smoothing.md
-      - forecasts.md
-      - streaming.md
-      - constraints-and-unknown-inputs.md
-  - Parameters:
       - fitting.md
-      - populations.md
       - uncertainty.md
-      - posteriors.md
-      - own-loss.md
       - online-parameters.md
-  - Checks:
       - diagnostics.md
-      - divergence.md
+      - own-estimator.md
+  - Reference:
+      - conventions.md
+      - command-line.md
       - capabilities.md
-      - accuracy.md
-  - Scale:
-      - batch.md
       - speed.md
-  - own-estimator.md
-  - published-studies.md
-  - real-studies.md
-  - architecture.md
-  - reference.md
+      - accuracy.md
+      - published-studies.md
+      - real-studies.md
+      - architecture.md
+      - reference.md

@@ -22,7 +22,7 @@ from kalmanjax.cli.app import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-COSTLY = ("smoothing", "sampling-filters", "online-parameters", "choosing")
+COSTLY = ("filters", "online-parameters")
 BLOCK = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -89,5 +89,5 @@ def test_the_manual_names_only_what_exists():
 
 
 def test_every_status_has_its_remedy():
-    text = (ROOT / "docs" / "divergence.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "diagnostics.md").read_text(encoding="utf-8")
     assert [status.name for status in kj.Status if f"`{status.name}`" not in text] == []

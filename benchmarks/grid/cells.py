@@ -11,11 +11,12 @@ from numpy.testing import assert_allclose
 import kalmanjax as kj
 from kalmanjax.inference.arguments import suited
 from kalmanjax.model import resolve
+from kalmanjax.model.leaves import with_fields
 
 from . import problems
 from .methods import METHODS
 
-VERBS = ("filter", "smooth", "forecast", "log_likelihood", "step")
+VERBS = ("filter", "smooth", "forecast", "log_likelihood", "step", "backtest", "random effects")
 TRANSFORMS = ("jit", "grad", "vmap", "jvp", "hessian")
 
 _ALTERNATIVE = re.compile(r": .*\b(use|without|carry|give)\b|[:.] .*kj\.")
@@ -57,7 +58,8 @@ def model_refusals(names, dynamics, features):
     found = {}
 
     def check_all():
-        system = resolve(model, 1, censored=data.censored is not None)
+        has = {"censored": data.censored is not None, "variances": data.variance is not None}
+        system = resolve(model, 1, doses=data.doses, **has)
         for name in names:
             method = METHODS[name]
             found[name] = _refusal(lambda m=method: (m.check_values(model), suited(m, system)))
@@ -74,18 +76,35 @@ def verb_refusal(name, verb):
         return _refusal(lambda: kj.log_likelihood(model, data, METHODS[name], key=key))
     if verb == "step":
         return _refusal(lambda: kj.start(model, METHODS[name], key=key))
-    if verb == "smooth":
-        return _refusal(lambda: kj.smooth(model, data, METHODS[name], key=key))
+    if verb in ("smooth", "backtest"):
+        return _refusal(lambda: getattr(kj, verb)(model, data, METHODS[name], key=key))
+    if verb == "random effects":
+        return _refusal(lambda: _of_two_subjects(model, data, METHODS[name], key))
     return None
+
+
+def _of_two_subjects(model, data, method, key):
+    """Half of their log-likelihood, if the level that the prior misses varies between them."""
+    model = model.replace(
+        params={"shift": kj.Param(0.0)}, prior=lambda p, own=model.prior: _shifted(own, p["shift"])
+    )
+    return kj.log_likelihood(model, [data, data], method, random={"shift": 1.0}, key=key) / 2
+
+
+def _shifted(prior, shift):
+    is_blocks = isinstance(prior.mean, dict)
+    mean = prior.mean | {"x0": prior.mean["x0"] + shift} if is_blocks else prior.mean + shift
+    return with_fields(prior, mean=mean)
 
 
 def _streamed(model, data, method, key):
     def take(stream, row):
-        y, t, u, censored = row
-        return kj.step(model, stream, y, t, u, censored=censored)
+        y, t, u, censored, variance = row
+        return kj.step(model, stream, y, t, u, censored=censored, variance=variance)
 
-    stream = kj.start(model, method, key=key, censored=data.censored is not None)
-    return jax.lax.scan(take, stream, (data.y, data.t, data.u, data.censored))[1]
+    has = {"censored": data.censored is not None, "variance": data.variance is not None}
+    stream = kj.start(model, method, key=key, **has)
+    return jax.lax.scan(take, stream, (data.y, data.t, data.u, data.censored, data.variance))[1]
 
 
 def outcome_of(cell, scale):
@@ -95,9 +114,14 @@ def outcome_of(cell, scale):
     if cell.method == "SlidingMode" and "coloured" in cell.features:
         method = kj.SlidingMode(2 * np.eye(3, 2))  # The added state needs a row of the gain.
     arguments, key = (model, data, method), jax.random.key(0)
-    if cell.verb == "log_likelihood":
-        value = kj.log_likelihood(*arguments, key=key)
+    if cell.verb in ("log_likelihood", "random effects"):
+        verb = kj.log_likelihood if cell.verb == "log_likelihood" else _of_two_subjects
+        value = verb(*arguments, key=key)
         return value, {"log_likelihood": value}
+    if cell.verb == "backtest":
+        # The outputs are the states but for noise, and an angle for whole turns.
+        mean = (kj.backtest(*arguments, steps=2, key=key).mean[-3, 1, :2] + 180) % 360 - 180
+        return jnp.sum(mean), {"status": 0, "mean": mean}
     if cell.verb == "step":
         estimate = _streamed(*arguments, key)
     elif cell.verb == "forecast":
@@ -117,6 +141,8 @@ def _judge(cell, seen):
         # A filter that trusts the prior's mean pays for the offset.
         lowest = -10 if cell.method == "ParameterFilter" else -4
         assert lowest < each < -1, f"the log-likelihood is {each:.3g} an entry"
+        return
+    if cell.verb == "backtest" and cell.method.endswith("UnknownInput"):
         return
     if cell.verb == "forecast" and cell.method.endswith("UnknownInput"):
         # Nothing bounds a future unknown input, so the right answer is that nothing is known.

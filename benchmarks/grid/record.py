@@ -17,6 +17,8 @@ MODELS = [(d, f) for d in DYNAMICS for f in (PLAIN, *FEATURES) if exists(d, [f])
 # One run takes several features, but fewer under the transforms that are slow to compile.
 _MOST_FEATURES = {"jit": 5, "grad": 1, "vmap": 4, "jvp": 3, "hessian": 0}
 # Quadrature is slow to compile too, so these stay out of first runs and gradients.
+# Once these have been run, others take the remaining features.
+_LAST_VERBS = ("step", "backtest", "random effects")
 _COSTLY = ("counts", "Student-t")
 
 
@@ -68,6 +70,8 @@ class Record:
     def allows(self, cell):
         if cell.method not in self.refusals or self.refusal(cell.method, cell.verb):
             return False
+        if not _suits(cell.verb, cell.features):
+            return False
         return all(self.takes(cell.method, cell.dynamics, feature) for feature in cell.features)
 
     def whole(self):
@@ -110,7 +114,12 @@ class Record:
         verbs = [verb for verb in shuffled(VERBS) if not self.refusal(method, verb)]
         # `fit` rests on the gradient of the likelihood, so every method runs that.
         verb = min(
-            verbs, key=lambda v: (v in done, (v == "log_likelihood") != (transform == "grad"))
+            verbs,
+            key=lambda v: (
+                v in done,
+                (v == "log_likelihood") != (transform == "grad"),
+                v in _LAST_VERBS,
+            ),
         )
         kinds = [d for d in shuffled(DYNAMICS) if self.takes(method, d, PLAIN)]
         most, features = _MOST_FEATURES[transform], []
@@ -119,13 +128,22 @@ class Record:
             kinds = [d for d in kinds if "ODE" not in d]
         dynamics = min(kinds, key=lambda d: (d in done, not (most and new_features(d)), "ODE" in d))
         for feature in shuffled(new_features(dynamics)):
-            if len(features) < most and _go_together(method, dynamics, [*features, feature]):
+            is_possible = len(features) < most and _suits(verb, [feature])
+            if is_possible and _go_together(method, dynamics, [*features, feature]):
                 features.append(feature)
         features = sorted(features, key=FEATURES.index) or [PLAIN]
         return Cell(method, verb, dynamics, tuple(features), transform)
 
 
+def _suits(verb, features):
+    """A stream has no argument for doses."""
+    return verb != "step" or "doses" not in features
+
+
 def _go_together(method, dynamics, features):
+    apart = ({"period", "gap"}, {"variance", "counts"})
+    if any(pair <= set(features) for pair in apart) or ("rotation" in features and features[1:]):
+        return False
     # Each of these would take the place of the full R, or cannot use it.
     if "full Q, R" in features and {"noise function", "counts", "Student-t"} & set(features):
         return False
