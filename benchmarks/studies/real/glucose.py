@@ -3,7 +3,6 @@
 Meals are unrecorded, so they are noise that drives the rate of change.
 """
 
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +13,7 @@ from ._findings import Findings, Score, Value, beside, rmse, run
 
 SEEN = 4 * 1440  # minutes
 AHEAD = 6  # readings: half an hour
-WINDOW = 36  # readings that a forecast starts from
+LAGS = 6  # readings that the rival regresses on
 
 
 def regulation(t, x, u, p):
@@ -43,24 +42,21 @@ def study(folder):
     fit = kj.fit(model, data[:seen])
     checks = kj.diagnose(fit.model, data[:seen])
 
-    def forecast(y, t):
-        future = kj.forecast(fit.model, kj.Data(y[:WINDOW], t[:WINDOW]), t=t[WINDOW:])
-        return future.output_mean[-1, 0], future.output_std[-1, 0]
-
     y = np.asarray(data.y[:, 0])
-    windows = np.arange(len(data) - WINDOW - AHEAD + 1)[:, None] + np.arange(WINDOW + AHEAD)
-    windows = windows[~np.isnan(y[windows[:, WINDOW - 6 :]]).any(axis=1)]
-    early, late = windows[windows[:, -1] < seen], windows[windows[:, WINDOW] >= seen]
-    mean, std = jax.vmap(forecast)(y[late], data.t[late])
+    windows = np.arange(len(data) - LAGS - AHEAD + 1)[:, None] + np.arange(LAGS + AHEAD)
+    windows = windows[~np.isnan(y[windows]).any(axis=1)]
+    early, late = windows[windows[:, -1] < seen], windows[windows[:, LAGS] >= seen]
+    forecasts, origins = kj.backtest(fit, data, steps=AHEAD), late[:, LAGS - 1]
+    mean, std = (np.asarray(x)[origins, -1, 0] for x in (forecasts.mean, forecasts.std))
     measured = y[late[:, -1]]
 
     def lags(rows):
-        return np.c_[y[rows[:, WINDOW - 6 : WINDOW]], np.ones(len(rows))]
+        return np.c_[y[rows[:, :LAGS]], np.ones(len(rows))]
 
     regression = lags(late) @ np.linalg.lstsq(lags(early), y[early[:, -1]])[0]
     task, ours = "mg/dL six readings ahead, after day 4", rmse(mean, measured)
     scores = [
-        Score(task, ours, "The last reading", rmse(y[late[:, WINDOW - 1]], measured)),
+        Score(task, ours, "The last reading", rmse(y[origins], measured)),
         Score(task, ours, "Regression on the last six", rmse(regression, measured)),
     ]
     values = beside(fit, dict.fromkeys(["basal", "damping", "stiffness"]))

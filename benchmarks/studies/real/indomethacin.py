@@ -10,7 +10,7 @@ import kalmanjax as kj
 
 from ._findings import Findings, Score, beside, rmse, run
 
-SEEN = 7  # rows: up to two hours
+SEEN = 6  # rows: up to two hours
 RATES = ("k10", "k12", "k21")
 
 
@@ -26,10 +26,12 @@ def build():
         observation=lambda t, x, u, p: jnp.log(x[0]),
         Q=0.0,
         R=1.0,
-        prior=lambda p: kj.Gaussian(jnp.array([p["c0"], 0.0]), 0.0),
+        prior=kj.Gaussian([0.0, 0.0], 0.0),
         params={name: kj.Param(1.0, lower=0) for name in (*RATES, "c0")},
         states=("plasma", "tissue"),
         outputs=("log_conc",),
+        # The states are concentrations, so a dose of 1 gives `c0`.
+        routes={"plasma": kj.Route(fraction="c0")},
     )
 
 
@@ -52,9 +54,11 @@ def closed_form(table):
 def study(folder):
     model = build()
     table = pd.read_csv(folder / "indomethacin.csv").eval("log_conc = log(conc)")
-    # The prior describes the moment of the injection, which has no sample.
-    injections = pd.DataFrame({"subject": table.subject.unique(), "time": 0.0})
-    subjects = kj.read_data(pd.concat([injections, table]), model, series="subject")
+    injection = kj.Doses(0.0, 1.0, "plasma")
+    subjects = [
+        kj.Data(own["log_conc"], own["time"], doses=injection)
+        for _, own in table.groupby("subject")
+    ]
     fit = kj.least_squares(model, subjects, per_series=["c0"])
     checks = kj.diagnose(fit.models, subjects)
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import kalmanjax as kj
 
@@ -28,8 +29,8 @@ def build():
         observation=concentration,
         Q=0.0,
         R=1.0,
-        prior=lambda p: kj.Gaussian(jnp.array([p["dose"], 0.0]), 0.0),
-        params={"log_ke": -2.5, "log_ka": 0.5, "log_cl": -3.0, "dose": 1.0},
+        prior=kj.Gaussian([0.0, 0.0], 0.0),
+        params={"log_ke": -2.5, "log_ka": 0.5, "log_cl": -3.0},
         states=("gut", "body"),
         outputs=("conc",),
     )
@@ -37,7 +38,11 @@ def build():
 
 def study(folder):
     model = build()
-    subjects = kj.read_data(folder / "theophylline.csv", model, series="subject", params=["dose"])
+    table = pd.read_csv(folder / "theophylline.csv")
+    subjects = [
+        kj.Data(own["conc"], own["time"], doses=kj.Doses(0.0, own["dose"].iloc[0], "gut"))
+        for _, own in table.groupby("subject", sort=False)
+    ]
     fit = kj.least_squares(model, subjects, per_series=list(NLS))
     checks = kj.diagnose(fit.models, subjects)
 
@@ -46,19 +51,22 @@ def study(folder):
     forecasts = [kj.filter(own, data) for own, data in zip(early.models, past, strict=True)]
     predicted = np.array([forecast.prediction[SEEN:, 0] for forecast in forecasts])
     measured = np.array([data.y[:, 0] for data in subjects])
-    score = Score(
-        "mg/L at 9, 12 and 24 h, from the first 7 h",
-        rmse(predicted, measured[:, SEEN:]),
-        "The last sample",
-        rmse(measured[:, [SEEN - 1]], measured[:, SEEN:]),
-    )
+    pooled = kj.fit(model, past, random={"log_ka": 0.3, "log_cl": 0.1})
+    borrowing = kj.smooth(pooled, past)
+    borrowed = np.array([each.output_mean[SEEN:, 0] for each in borrowing])
+    task, unseen = "mg/L at 9, 12 and 24 h, from the first 7 h", measured[:, SEEN:]
+    alone, last = rmse(predicted, unseen), rmse(measured[:, [SEEN - 1]], unseen)
+    scores = [
+        Score(task, alone, "The last sample", last),
+        Score("The same, with random effects", rmse(borrowed, unseen), "The last sample", last),
+    ]
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3), layout="constrained")
     kj.plot.outputs(forecasts[0], data=subjects[0], ax=left)
     left.axvline(8, color="grey", linestyle=":")
     kj.plot.innovations(checks, ax=right)
     values = [Value(n, NLS[n], fit.values[n][0], fit.stderr[n][0]) for n in NLS]
-    return Findings("R's `nls`, subject 1", values, [score], [fit, early], checks, figure)
+    return Findings("R's `nls`, subject 1", values, scores, [fit, early, pooled], checks, figure)
 
 
 if __name__ == "__main__":
