@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .. import tolerances as tol
 from ..linalg import Diagonal, Factor
 from ..model.records.tables import USE_DOUBLE
-from ..runtime.tracing import warn
+from ..runtime.tracing import is_traced, warn
 from .estimate import Estimate
 
 _MOST_ROWS = 8
@@ -17,18 +17,16 @@ _MOST_ROWS = 8
 def check_resolution(estimate: Estimate) -> None:
     """A state whose spread is below its own rounding loses the updates that would move it."""
     mean, space = estimate.mean, estimate._space
-    if mean.dtype != np.float32 or isinstance(mean, jax.core.Tracer) or mean.ndim > 2:
+    if mean.dtype != np.float32 or is_traced(mean) or mean.ndim > 2 or estimate._cov is None:
         return
     rows = slice(None, None, -1 - len(mean) // _MOST_ROWS) if mean.ndim == 2 else None
-    if estimate._cov is None:
-        return
     sizes = np.abs(np.asarray(mean)[rows])
     sizes = sizes if space.is_flat else sizes[:, space.tangent_entries()]
     steps, stds = np.spacing(sizes), np.sqrt(np.abs(_variances(estimate._cov, rows)))
     if (stds >= steps).all():
         return
     if space.is_scaled:
-        stds = np.asarray(space.reported(space.unconstrain(np.asarray(mean)[rows]), stds))
+        stds = np.asarray(space.reported(space.unconstrain(jnp.asarray(mean)[rows]), stds))
     # A state that is as good as known, such as one whose variance decays, needs no update.
     is_lost = (stds < steps) & (stds > tol.AS_GOOD_AS_KNOWN * steps)
     for state in np.flatnonzero(is_lost[0] & (is_lost.mean(axis=0) >= 0.5))[:1]:

@@ -27,11 +27,7 @@ Row = tuple[int, list[Any]]
 # By column: the rows in which it has a formula, each with that.
 Results = dict[int, list[tuple[list[Any], str]]]
 
-# Bytes that are no UTF-8 are Windows-1252, as spreadsheets on Windows write.
 _WINDOWS = "kalmanjax.windows"
-codecs.register_error(
-    _WINDOWS, lambda x: (x.object[x.start : x.end].decode("cp1252", "replace"), x.end)
-)  # pyright: ignore
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an xls or password-protected workbook",
     b"\x1f\x8b": "a gzip archive",
@@ -41,6 +37,14 @@ _OTHER_FORMATS = {
     b"%PDF": "a PDF file",
 }
 _CHUNK = 1 << 20
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Bytes that are no UTF-8 are Windows-1252, as spreadsheets on Windows write."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_WINDOWS, _as_windows)
 
 
 def load(source: Any) -> tuple[str, bytes | str]:
@@ -100,12 +104,12 @@ def decode(name: str, content: bytes | str, encoding: str | None) -> str:
 def line_ends(name: str, content: bytes, separator: str) -> np.ndarray:
     """Where the lines of UTF-8 text end. It is refused here if it is past a limit."""
     codes = np.frombuffer(content, np.uint8)
-    check_size(name, rows := np.count_nonzero(is_end := codes == ord("\n")), MAX_ROWS, "rows")
+    is_end = codes == ord("\n")
+    check_size(name, rows := int(np.count_nonzero(is_end)), MAX_ROWS, "rows")
     marks = b" \t" if separator == WHITESPACE else separator.encode()[-1:]
     if len(content) > MAX_CELLS:
-        check_size(
-            name, rows + sum(np.count_nonzero(codes == x) for x in marks), MAX_CELLS, "cells"
-        )
+        cells = rows + sum(int(np.count_nonzero(codes == x)) for x in marks)
+        check_size(name, cells, MAX_CELLS, "cells")
     return np.flatnonzero(is_end)
 
 

@@ -97,9 +97,9 @@ def _in_bulk(
         outline = _from_rows(name, rows, separator, wanted, skip_rows, comment)
     except ValueError:  # The full reading says what is wrong.
         return None
-    cells = outline.cells[(outline.cells != "").any(axis=1)]
+    cells = outline.cells.loc[(outline.cells != "").any(axis=1)]
     has_units = len(cells) and all(x == "" or words.is_unit(x) for x in cells.iloc[0])
-    cells = cells[1:] if has_units else cells
+    cells = cells.iloc[1:] if has_units else cells
     if not (len(cells) and _has_value(cells.iloc[0]) and cells.index[-1] > bottom):
         return None
     first, last = int(cells.index[0]), int(cells.index[-1])

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from types import SimpleNamespace
-from typing import IO, Any, Literal
+from typing import IO, Any, Literal, cast
 
 import jax
 import numpy as np
@@ -187,7 +187,7 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
         time = column_name("time", time)
     series = None if series is None else column_name("series", series)
     params = [params] if isinstance(params, str) else list(params)
-    missing = [missing] if isinstance(missing, str | Real) else list(missing)  # pyright: ignore
+    missing = cast(list[Any], [missing] if isinstance(missing, str | Real) else list(missing))
     if not given.measured:
         renamed = {name: column for name, column in renamed.items() if name not in outputs}
         outputs, censored, censored_side, censored_limit = (), False, None, None
@@ -201,7 +201,7 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
     if (censored_side or (limits and not layout)) and not flags:
         raise ValueError("censored_side= and censored_limit= need a column of flags in censored=.")
 
-    asked = [renamed.get(name, name) for name in (*outputs, *inputs, *params)]
+    asked: list[Any] = [renamed.get(name, name) for name in (*outputs, *inputs, *params)]
     asked += time if isinstance(time, list) else [time] * bool(time)
     asked += [name for name in (series, *flags.values(), *renamed.values()) if name]
     asked += [column for _, column in spreads.values()]

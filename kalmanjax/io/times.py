@@ -152,7 +152,7 @@ def is_in_order(table: Table, columns: Sequence[int], groups: Sequence[np.ndarra
             times = pd.Index(numbers.read(columns[0]))
     except ValueError:
         return False
-    return all(times[rows].is_monotonic_increasing for rows in groups)
+    return all(times.take(rows).is_monotonic_increasing for rows in groups)
 
 
 def _unit(given: str, option: str = "time_unit") -> str:

@@ -20,9 +20,8 @@ def split_series(table: Table, column: int | None) -> dict[Hashable, np.ndarray]
     if column is None:
         return {None: np.arange(len(table.cells))}
     codes, labels = pd.factorize(table.texts(column))
-    for row in np.flatnonzero(np.isin(codes, [-1, *np.flatnonzero(labels.astype(object) == "")]))[
-        :1
-    ]:
+    empty = np.append(np.flatnonzero(labels.astype(object) == ""), -1)
+    for row in np.flatnonzero(np.isin(codes, empty))[:1]:
         raise table.error(row, column, "leaves the row without a series." + table.skip_hint(row))
     if table.own_index is None:
         # A workbook may hold 1, 1.0 and True, which pandas takes for one label.

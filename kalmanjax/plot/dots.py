@@ -42,7 +42,7 @@ def direct_outputs(model: Model) -> dict[int, int]:
     return {int(state): int(output) for state, output in np.argwhere(same)[::-1]}
 
 
-def state_dots(named: Any, y: np.ndarray, model: Model | None) -> np.ndarray:
+def state_dots(named: Any, y: Any, model: Model | None) -> np.ndarray:
     """The measurements of each state, or NaN."""
     states, outputs = named.state_names, {name: i for i, name in enumerate(named.output_names)}
     if model is None or len(states) * len(outputs) > 1e6:
@@ -50,7 +50,7 @@ def state_dots(named: Any, y: np.ndarray, model: Model | None) -> np.ndarray:
     else:
         direct = direct_outputs(model)
     dots = np.full((len(y), len(states)), np.nan)
-    dots[:, list(direct)] = y[:, list(direct.values())]
+    dots[:, list(direct)] = np.asarray(y)[:, list(direct.values())]
     return dots
 
 

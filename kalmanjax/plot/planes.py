@@ -105,7 +105,7 @@ def _ellipses(estimate: Estimate, pair: list[int], count: int, reach: float) -> 
 def _path(
     estimate: Estimate, pair: list[int], truth: Any, model: Model | None, ax: Panels
 ) -> tuple[Figure, Axes, dict[str, Any]]:
-    truth = checked_truth(truth, estimate.mean.shape)
+    truth = checked_truth(truth, len(estimate.mean), estimate.state_names)
     figure, (axis,) = panels(ax, 1)
     x, y = np.asarray(estimate.mean)[:, pair].T
     entries = {
