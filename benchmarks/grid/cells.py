@@ -44,7 +44,7 @@ class Cell(NamedTuple):
 def _refusal(attempt):
     """The message with which tracing `attempt` is refused, or None."""
     try:
-        jax.eval_shape(lambda: attempt() and None)
+        jax.eval_shape(lambda: [attempt()][:0])
     except TypeError as error:
         if not _ALTERNATIVE.search(str(error)):
             raise

@@ -27,14 +27,17 @@ except for a UKF in `Joint` and a KF in `Parallel`.
 ## Verbs, dynamics and transforms
 
 "linear" and "linear ODE" are built from `kj.Linear`; "map" is a nonlinear `kj.Discrete`.
+"random effects" is `kj.log_likelihood` with `random=`, on which a population's fit rests.
 
 {verbs}
 
 ## Model features
 
-A feature counts as accepted if it is so with any of the method's kinds of dynamics. `jump` needs
-an ODE, and `cross_cov` discrete dynamics. "noise function" is an `R` that depends on the state.
-Every model here also has an input, uneven times and missing entries. See [Models](models.md).
+A feature counts as accepted if it is so with any of the method's kinds of dynamics. "jump",
+"event", "switch", "stiff" and "doses" need an ODE, and "cross_cov", "period" and "gap" discrete
+dynamics. "noise function" is an `R` that depends on the state, "variance" is what a sensor reports,
+and "stiff" is the implicit solver. Every model here also has an input, uneven times and missing
+entries.
 
 {features}
 

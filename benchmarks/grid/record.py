@@ -16,9 +16,9 @@ PATH, VERSION, OK = Path(__file__).with_name("results.json"), 1, "ok"
 MODELS = [(d, f) for d in DYNAMICS for f in (PLAIN, *FEATURES) if exists(d, [f])]
 # One run takes several features, but fewer under the transforms that are slow to compile.
 _MOST_FEATURES = {"jit": 5, "grad": 1, "vmap": 4, "jvp": 3, "hessian": 0}
-# Quadrature is slow to compile too, so these stay out of first runs and gradients.
 # Once these have been run, others take the remaining features.
 _LAST_VERBS = ("step", "backtest", "random effects")
+# Quadrature is slow to compile too, so these stay out of first runs and gradients.
 _COSTLY = ("counts", "Student-t")
 
 

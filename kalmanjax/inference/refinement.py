@@ -83,6 +83,7 @@ def refine(model: Model, data: Data, at: Any) -> Refined:
         if data.variance is None
         else jnp.asarray(data.variance)[own] * ~inserted[:, None],
         _sampled=None,
+        _codes=None,
         _names=Labels(),
         length=None if data.length is None else data.length + len(at),
         _params=data._params,

@@ -122,21 +122,43 @@ def goodness_of_fit(
 
 
 def _bins(x: np.ndarray, bins: Any) -> list[np.ndarray]:
-    """The places in `x` of each bin. They hold about as many each, and part no equal values."""
+    """The places in `x` of each bin."""
     if np.ndim(bins) == 1:
         edges = np.asarray(bins, float)
         if len(edges) < 2 or not np.all(np.diff(edges) > 0):
             raise ValueError(f"bins must be a number, or edges in rising order, but got {bins!r}")
         codes = np.where(x == edges[-1], len(edges) - 1, np.digitize(x, edges))
         codes = np.where(codes < len(edges), codes, 0)
-    elif bins is None and len(np.unique(x)) <= min(len(x) / _FEWEST_IN_A_BIN, 2 * _MOST_BINS):
-        codes = 1 + np.unique(x, return_inverse=True)[1]  # The subjects share their times.
+    elif bins is None:
+        codes = _by_visit(x)
     else:
-        usual = np.clip(len(x) // _USUAL_BIN, 1, _MOST_BINS)
-        count, ordered = usual if bins is None else as_count(bins, "bins"), np.sort(x)
-        middles = np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right")
-        codes = 1 + middles * count // (2 * len(x))
+        codes = 1 + _evenly(x, as_count(bins, "bins"))
     return [np.flatnonzero(codes == code) for code in np.unique(codes[codes > 0])]
+
+
+def _evenly(x: np.ndarray, count: int) -> np.ndarray:
+    """Bins that hold about as many each, and part no equal values."""
+    ordered = np.sort(x)
+    middles = np.searchsorted(ordered, x) + np.searchsorted(ordered, x, "right")
+    return middles * count // (2 * len(x))
+
+
+def _by_visit(x: np.ndarray) -> np.ndarray:
+    """Samples scatter about their planned times, so a gap wider than its neighbours parts bins."""
+    ordered, few = np.sort(x), _FEWEST_IN_A_BIN
+    if len(np.unique(x)) <= min(len(x) / few, 2 * _MOST_BINS):
+        return 1 + np.unique(x, return_inverse=True)[1]
+    at = np.arange(few, len(x) - few + 1)
+    beside = np.maximum(ordered[at - 1] - ordered[at - few], ordered[at + few - 1] - ordered[at])
+    at = at[ordered[at] - ordered[at - 1] > beside]
+    at = at if len(at) < 2 * _MOST_BINS else at[:0]
+    gaps, visits = ordered[at] - ordered[at - 1], np.searchsorted(ordered[at], x, "right")
+    codes, size = 1 + visits * _MOST_BINS, max(_USUAL_BIN, len(x) // _MOST_BINS)
+    for i in range(len(at) + 1):
+        own = x[visits == i]
+        if np.ptp(own) > gaps[max(i - 1, 0) : i + 1].max(initial=0):
+            codes[visits == i] += _evenly(own, max(len(own) // size, 1))
+    return codes
 
 
 def predictive_check(
@@ -161,7 +183,7 @@ def predictive_check(
         data: The subjects. By default, those of the fit.
         key: The source of randomness.
         runs: The number of simulated studies.
-        bins: How many stretches of time, or their edges.
+        bins: How many stretches of time, or their edges. By default they follow the visits.
         corrected: Scale each value by its bin's median `PRED` over its own (Bergstrand and others,
             2011). That suits subjects whose doses or covariates differ.
         names: The outputs to show.

@@ -168,6 +168,12 @@ class Reads:
             jax.clear_caches()
         _helpers.update(helpers)
 
+    def renewed(self, functions: tuple[Callable[..., Any], ...]) -> "Reads":
+        """This very one if nothing has changed, which a stream can tell at a glance."""
+        new = Reads(functions)
+        is_same = list(map(id, functions)) == list(map(id, self._functions)) and new == self
+        return self if is_same else new
+
     def __eq__(self, other: object) -> bool:
         if other is self or not isinstance(other, Reads):
             return other is self

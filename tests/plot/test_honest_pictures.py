@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import kalmanjax as kj
+from kalmanjax.plot.populations import _bins
 from tests.learning.systems import points, straight
 
 LEVEL = kj.Model(
@@ -67,3 +68,12 @@ def test_a_profile_says_what_it_shows_and_where_its_interval_ends(name):
     ends = np.interp([curve.lower, curve.upper], curve.values, curve.log_likelihood)
     assert_allclose(ends, cutoff, atol=1e-2)
     assert_allclose(fit.log_likelihood + fit.log_prior - cutoff, stats.chi2.ppf(0.95, 1) / 2, 0.1)
+
+
+def test_the_bins_of_a_predictive_check_follow_the_visits():
+    rng, planned = np.random.default_rng(0), np.array([1.5, 3, 6, 12, 26, 36, 60, 84])
+    t = np.ravel(planned + rng.uniform(-0.2, 0.2, (30, 8)))
+    assert [set(at % 8) for at in _bins(t, None)] == [{visit} for visit in range(8)]
+    assert [len(at) for at in _bins(rng.uniform(0, 100, 240), None)] == [20] * 12
+    first_then_any = np.r_[t[::8], rng.uniform(20, 100, 100)]
+    assert [len(at) for at in _bins(first_then_any, None)] == [30, *[20] * 5]

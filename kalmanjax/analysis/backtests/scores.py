@@ -9,7 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from ...inference.estimate import Estimate
 from ...inference.predictions.marginal import Marginal
-from ...inference.predictions.outputs import coordinate_interval, for_each, is_diffuse
+from ...inference.predictions.outputs import (
+    coordinate_interval,
+    for_each,
+    is_diffuse,
+    measured_coordinates,
+)
 from ...model import Product
 from ...model.leaves import Static
 from ...model.spaces.space import Line
@@ -24,14 +29,8 @@ def targets(table: Any, steps: int) -> Any:
 
 
 def _measured(ahead: Estimate, y: Array) -> Table:
-    """The coordinates of what was measured, with no seam between it and its forecast."""
-    space = ahead._output_space
-    centre, own = (
-        space.unconstrain(ahead.output_mean),
-        space.unconstrain(targets(y, ahead.t.shape[1])),
-    )
-    # A count must stay exact, which its forecast plus its innovation is not.
-    measured = space.coordinates(space.nearest(own, centre), centre)
+    own = targets(y, ahead.t.shape[1])
+    measured = measured_coordinates(ahead._output_space, own, ahead.output_mean)
     return jnp.where(jnp.isnan(ahead.innovation), jnp.nan, measured)
 
 

@@ -2,16 +2,34 @@
 
 from ...learning.estimates import Estimates
 from ...model import Model
+from ...model.distributions.families import Counts
+
+_PATTERNS = {"whiteness", "bias", "inputs"}
 
 
 def advice(
-    name: str, multiples: dict[str, float], left: set[str], model: Model, fit: Estimates | None
+    name: str,
+    multiples: dict[str, float] | None,
+    left: set[str],
+    model: Model,
+    fit: Estimates | None,
+    given: set[str],
 ) -> str:
-    """For the check `name`. `left` are those that still fail with these `multiples` of Q and R."""
+    """For the check `name`. `left` are those that still fail with these `multiples` of Q and R.
+
+    Those are None if none were tried. `given` are the parameters that come with the data.
+    """
     fitted = set() if fit is None else {block.name for block in fit.unknowns.blocks}
-    held = [x for x in model.param_names if x not in fitted]
-    if left & {"whiteness", "bias", "inputs"}:
-        return f"No multiple of Q and R removes the pattern{_for_a_pattern(fit, held)}"
+    held = [x for x in model.param_names if x not in fitted | given]
+    families = model.family.values() if isinstance(model.family, dict) else [model.family]
+    if left and name not in _PATTERNS and any(isinstance(x, Counts) for x in families):
+        return (
+            "The family may not suit the counts. Look at any outlying rows, and if the counts "
+            "scatter more than a Poisson's, use kj.NegativeBinomial and fit its k."
+        )
+    if left & _PATTERNS:
+        start = "There is a" if multiples is None else "No multiple of Q and R removes the"
+        return f"{start} pattern{_for_a_pattern(fit, held)}"
     if "outliers" in left or (name == "normality" and name in left):
         return (
             "Look at the outlying rows. Mark wrong values NaN, transform skewed outputs (take "

@@ -66,8 +66,8 @@ def filtered(records: list[Record], method: Estimator, throw: bool = True) -> Es
     return end_to_end(estimates, [record.rows for record in records])
 
 
-def joined_inputs(records: list[Record]) -> np.ndarray:
-    return np.concatenate([np.asarray(r.data.u)[: r.rows] for r in records])
+def joined(records: list[Record], table: str) -> np.ndarray:
+    return np.concatenate([np.asarray(getattr(r.data, table))[: r.rows] for r in records])
 
 
 def whitened(estimate: Estimate) -> Float[Array, "rows m"]:
@@ -104,10 +104,10 @@ def _rescaled(model: Model, multiples: Float[Array, "2"]) -> Model:
 
 
 class Rescaling(NamedTuple):
-    """The multiples of Q and R that the data asks for, and the innovations that they give."""
+    """The multiples of Q and R that the data asks for, and the filter's result with them."""
 
     multiples: dict[str, float]
-    white: Float[np.ndarray, "rows m"]
+    estimate: Estimate
 
 
 def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Rescaling:
@@ -137,4 +137,4 @@ def best_rescaling(records: list[Record], method: Estimator, gain: float) -> Res
     best = min(enumerate((np.zeros(2), single, both)), key=lambda x: loss(x[1]) + gain * x[0])[1]
     estimate = filtered(rescaled(best), method, throw=False)
     changed = {name: float(m) for name, m in zip("QR", multiples(best), strict=True) if m != 1}
-    return Rescaling(changed, np.asarray(whitened(estimate)))
+    return Rescaling(changed, estimate)

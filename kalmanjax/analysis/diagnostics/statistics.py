@@ -126,15 +126,19 @@ def normality(white: Table) -> Finding | None:
     return _worst_column(white, test)
 
 
-def row_p_values(white: Table) -> Float[np.ndarray, " rows"]:
-    """The chance of a row's NIS or more; NaN for an empty row."""
-    counts = np.sum(~np.isnan(white), axis=1)
-    return np.where(counts > 0, special.chdtrc(counts.clip(1), np.nansum(white**2, axis=1)), np.nan)
+def row_p_values(white: Table, correlated: bool) -> Float[np.ndarray, " rows"]:
+    """The chance of a row's NIS, or of its largest if entries may be correlated. NaN if empty."""
+    counts, squares = np.sum(~np.isnan(white), axis=1), np.where(np.isnan(white), 0, white**2)
+    if correlated:
+        p_values = np.minimum(counts * special.chdtrc(1, squares.max(axis=1)), 1)
+    else:
+        p_values = special.chdtrc(counts.clip(1), squares.sum(axis=1))
+    return np.where(counts > 0, p_values, np.nan)
 
 
-def outliers(white: Table) -> Finding | None:
+def outliers(white: Table, correlated: bool) -> Finding | None:
     """The least likely row. The size is its largest entry."""
-    p_values = row_p_values(white)
+    p_values = row_p_values(white, correlated)
     if np.all(np.isnan(p_values)):
         return None
     sizes = np.where(np.isnan(white), 0, np.abs(white)).max(axis=1)

@@ -18,8 +18,10 @@ from ...model import Data, Model
 from . import observability, probes
 from . import statistics as tests
 from .advice import advice
-from .fitted import allowed_for, whitened_by_the_fit
-from .statistics import Finding
+from .fitted import Fitted, allowed_for, whitened_by_the_fit
+from .quantiles import quantile_residuals
+from .statistics import Finding, Table
+from .subjects import with_effects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,8 +121,8 @@ def diagnose(
 
     Args:
         model: The system, such as `fit.model`, or one for each series, such as `fit.models`.
-            If these very models come from a fit of many unknowns to the same data, the tests
-            allow for that.
+            If these very models come from a fit to the same data, the tests allow for its random
+            effects, or for many unknowns.
         data: One series, or a list that is tested as a whole. The result's rows are then those
             of each series in turn.
         method: The estimator; `EKF()` by default.
@@ -131,7 +133,8 @@ def diagnose(
         raise ValueError(f"level must lie between 0.5 and 1, such as 0.95, but got {level}")
     records, method = probes.checked_records(model, data, method, key)
     known = origin(records[0].model)
-    records, _, notes = fitted = allowed_for(records, method)
+    fitted = with_effects(records, method) or allowed_for(records, method)
+    records, notes = fitted.records, fitted.notes
     filtered = functools.cache(functools.partial(probes.filtered, records, method))
     fullest = max(records, key=lambda record: np.sum(~np.isnan(record.data.y)))
     model, data = fullest.model, fullest.data
@@ -139,21 +142,33 @@ def diagnose(
         white = np.asarray(probes.whitened(filtered()), np.float64)
     if np.all(np.isnan(white)):
         raise ValueError("the data has no measurement to check the model against")
-    inputs = probes.joined_inputs(records).astype(np.float64)
-    gaussian = model.family is None and data.censored is None
+    inputs = probes.joined(records, "u").astype(np.float64)
+    is_plain = model.family is None and all(r.data.censored is None for r in records)
+    by_quantiles = not (is_plain or filtered()._outputs_without_quantiles)
+    gaussian, notes = is_plain or by_quantiles, notes + (_BY_QUANTILES,) * by_quantiles
+
+    def tested(estimate: Estimate) -> tuple[Table, Table]:
+        if by_quantiles:
+            return fitted.residuals(quantile_residuals(estimate, probes.joined(records, "y")))
+        return fitted.residuals(np.asarray(probes.whitened(estimate), np.float64))
+
     white, independent = fitted.residuals(white)
-    findings = _findings(white, independent, inputs, gaussian)
+    scores, independent = tested(filtered()) if by_quantiles else (white, independent)
+    findings = _findings(scores, independent, inputs, gaussian, by_quantiles)
     alarm = 1 - level ** (1 / max(1, sum(f is not None for f in findings.values())))
     failed = _failures(findings, alarm)
 
-    rescaling, left = probes.Rescaling({}, white), failed
-    if failed - {"normality", "outliers"} and method.has_likelihood:
-        rescaling = probes.best_rescaling(records, method, float(special.chdtri(1, alarm)) / 2)
-        left = _failures(_findings(*fitted.residuals(rescaling.white), inputs, gaussian), alarm)
-    p_values = tests.row_p_values(white)
-    row_alarm = 1 - (1 - alarm) ** (1 / np.sum(~np.isnan(p_values)))
+    multiples, left = None, failed
+    # At fixed modes the likelihood would ask for too little noise.
+    if failed - {"normality", "outliers"} and method.has_likelihood and type(fitted) is Fitted:
+        gain = float(special.chdtri(1, alarm)) / 2
+        multiples, rescaled = probes.best_rescaling(records, method, gain)
+        left = _failures(_findings(*tested(rescaled), inputs, gaussian, by_quantiles), alarm)
+    p_values = tests.row_p_values(scores, by_quantiles)
+    row_alarm = 1 - (1 - alarm) ** (1 / max(1, np.sum(~np.isnan(p_values))))
     far = np.flatnonzero((p_values < row_alarm) & gaussian)
 
+    given = {name for record in records for name in record.data.params}
     names = model.inputs or tuple(f"u{i}" for i in range(inputs.shape[1]))
     checks = {}
     for name, finding in findings.items():
@@ -161,7 +176,7 @@ def diagnose(
             checks[name] = Check(True, f"Not tested: {_why_untested(name, inputs, independent)}.")
         elif name in failed:
             verdict = _verdict(name, finding, filtered(), names, len(far))
-            remedy = advice(name, rescaling.multiples, left, model, known)
+            remedy = advice(name, multiples, left, model, known, given)
             checks[name] = Check(False, verdict, remedy, finding.p_value)
         else:
             checks[name] = Check(True, _PASSED[name], "", finding.p_value)
@@ -172,12 +187,12 @@ def diagnose(
     nis = np.where(counts > 0, np.nansum(white**2, axis=1), np.nan)
     tails = np.array([[1 + level], [1 - level]]) / 2
     bounds = tuple(special.chdtri(np.where(counts > 0, counts, np.nan), tails))
-    found = checks, white, nis, bounds, far, rescaling.multiples, filtered, level, notes
+    found = checks, white, nis, bounds, far, multiples or {}, filtered, level, notes
     return Diagnostics(*found)  # pyright: ignore[reportArgumentType]
 
 
 def _findings(
-    white: np.ndarray, independent: np.ndarray, inputs: np.ndarray, gaussian: bool
+    white: Table, independent: Table, inputs: np.ndarray, gaussian: bool, correlated: bool
 ) -> dict[str, Finding | None]:
     return {
         "nis": tests.spread(independent) if gaussian else None,
@@ -185,7 +200,7 @@ def _findings(
         "bias": tests.bias(independent) if gaussian else None,
         "inputs": tests.input_effect(independent, inputs),
         "normality": tests.normality(independent) if gaussian else None,
-        "outliers": tests.outliers(white) if gaussian else None,
+        "outliers": tests.outliers(white, correlated) if gaussian else None,
     }
 
 
@@ -198,9 +213,10 @@ def _why_untested(name: str, inputs: np.ndarray, white: np.ndarray) -> str:
         return "no input varies over enough measurements"
     if tests.whiteness(white) is None:
         return "there are too few measurements"
-    return "the outputs are censored or not Gaussian"
+    return "an output has a LogDensity"
 
 
+_BY_QUANTILES = "Since the outputs are censored or not Gaussian, the tests take quantile residuals."
 _PASSED = {
     "nis": "The innovations are as large as the model predicts.",
     "whiteness": "The innovations show no pattern over time.",

@@ -69,6 +69,12 @@ def _of_one(ask: Callable[..., Array], kind: tuple, given: tuple[Predictive, lis
     return jnp.where(is_proper, answer, jnp.nan)
 
 
+def measured_coordinates(space: Product, y: Array, forecast: Array) -> Table:
+    """With no seam between a value and its forecast. A count stays exact."""
+    centre = space.unconstrain(forecast)
+    return space.coordinates(space.nearest(space.unconstrain(y), centre), centre)
+
+
 def is_diffuse(law: Predictive) -> Array:
     return jnp.any(jnp.isinf(law.in_full().components.variance), axis=-2)
 

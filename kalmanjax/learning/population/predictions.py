@@ -38,6 +38,21 @@ def predictions(cohort: Cohort) -> "pd.DataFrame":
     return pd.DataFrame({"series": series} | columns)
 
 
+def innovation_slopes(cohort: Cohort, i: int, data: Data, key: Any = None) -> np.ndarray:
+    """`G` of subject `i`, with the effects along the last axis, by central differences."""
+
+    def innovation(offset: np.ndarray) -> np.ndarray:
+        estimate = verbs.filter(cohort.model(i, offset), data, cohort.methods[i], key=key)
+        return np.asarray(estimate.innovation, np.float64)
+
+    stds = np.sqrt(np.diagonal(cohort.effects.cov[i]))
+    slopes = np.zeros((*innovation(0 * stds).shape, len(stds)))
+    for j in np.flatnonzero(stds > tol.HALF_DIGITS()):
+        step = tol.CURVATURE_STEP() * stds[j] * np.eye(len(stds))[j]
+        slopes[..., j] = (innovation(-step) - innovation(step)) / (2 * step[j])
+    return slopes
+
+
 def _columns(cohort: Cohort, i: int, data: Data) -> dict[str, np.ndarray]:
     def filtered(model: Any, data: Data = data) -> Estimate:
         return verbs.filter(model, data, cohort.methods[i])
@@ -52,14 +67,7 @@ def _columns(cohort: Cohort, i: int, data: Data) -> dict[str, np.ndarray]:
     innovation, cov = np.asarray(own.innovation, np.float64)[seen], np.asarray(own.innovation_cov)
     variance = cov[rows, outputs, outputs]
     is_used = is_exact & np.isfinite(variance) & (variance > 0)
-    slopes = np.zeros((len(rows), cohort.effects.modes.shape[1]))
-    for j, std in enumerate(np.sqrt(np.diagonal(cohort.effects.cov[i]))):
-        step = tol.CURVATURE_STEP() * std * np.eye(slopes.shape[1])[j]
-        if std > tol.HALF_DIGITS():
-            ends = [
-                np.asarray(filtered(cohort.model(i, x)).innovation)[seen] for x in (-step, step)
-            ]
-            slopes[:, j] = (ends[0] - ends[1]) / (2 * step[j])
+    slopes = innovation_slopes(cohort, i, data)[seen]
     between = np.zeros((0, 0)) if cohort.mixed is None else np.asarray(cohort.mixed.between)
     weighted, (at, of) = np.full(len(rows), np.nan), (rows[is_used], outputs[is_used])
     residual, slopes = (innovation + slopes @ cohort.effects.modes[i])[is_used], slopes[is_used]
@@ -67,7 +75,7 @@ def _columns(cohort: Cohort, i: int, data: Data) -> dict[str, np.ndarray]:
         same_row = np.where(at[:, None] == at[None], cov[at[:, None], of[:, None], of[None]], 0)
         weighted[is_used] = _whitened(residual, slopes @ between @ slopes.T + same_row)
     else:
-        weighted[is_used] = _in_turn(residual, slopes, between, variance[is_used])
+        weighted[is_used] = in_turn(residual, slopes, between, variance[is_used])
     return {
         "t": np.asarray(data.t)[rows],
         "output": np.array(own.output_names, object)[outputs],
@@ -86,7 +94,7 @@ def _whitened(residual: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return vectors @ (vectors.T @ residual / np.sqrt(values))
 
 
-def _in_turn(residual: Any, slopes: Any, between: np.ndarray, variance: Any) -> list[float]:
+def in_turn(residual: Any, slopes: Any, between: np.ndarray, variance: Any) -> list[float]:
     """By the Kalman filter of the effects."""
     mean, cov, white = np.zeros(len(between)), between, []
     for value, slope, noise in zip(residual, slopes, variance, strict=True):

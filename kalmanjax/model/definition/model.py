@@ -177,7 +177,7 @@ class Model(eqx.Module):
         # A stream may get other values at every step, which takes less time than these checks.
         sizes_stay = changes.keys() <= {"params", "Q", "R"} and self._cross_cov is None
         if not (sizes_stay and _is_alike(self._Q, changed._Q) and _is_alike(self._R, changed._R)):
-            changed = with_fields(changed, _reads=Reads(_own_functions(changed)))
+            changed = with_fields(changed, _reads=self._reads.renewed(_own_functions(changed)))
             changed._check_sizes()
         if changes.keys() != {"params"} and (ordered := labelled_fields(changed, changes)):
             changed = with_fields(changed, **ordered)
