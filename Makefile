@@ -4,17 +4,20 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # JAX 0.11 and 0.12 need a later Python. uv finds or fetches one, unless this gives its path.
 LATER_PYTHON ?= 3.13
-# Paths or options for pytest in the other environments. By default, they run all of `make test`.
+# Paths or options for pytest in the other environments. By default, all but the slow ones.
 TESTS ?=
 PYTEST = -m pytest -n auto --dist worksteal
 
-.PHONY: demo test test-all test-versions test-lowest lint docs bench gpu studies
+.PHONY: demo test test-thorough test-all test-versions test-lowest lint docs bench gpu studies
 
 demo: $(VENV)/.has-package
 	$(BIN)/kalmanjax demo
 
 test: $(VENV)/.has-test
 	$(BIN)/python $(PYTEST)
+
+test-thorough: $(VENV)/.has-test
+	$(BIN)/python $(PYTEST) -m "thorough and not slow"
 
 test-all: $(VENV)/.has-dev
 	$(BIN)/python $(PYTEST) -m ""
@@ -24,15 +27,15 @@ test-versions: test-jax-0.10 test-jax-0.11 test-jax-0.12 test-lowest
 test-jax-%: $(VENV)/.has-dev
 	$(BIN)/uv venv --quiet --clear --python $(LATER_PYTHON) $(VENV)/jax-$*
 	$(BIN)/uv pip install --quiet --python $(VENV)/jax-$* --editable ".[test]" "jax==$*.*"
-	$(VENV)/jax-$*/bin/python $(PYTEST) $(TESTS)
+	$(VENV)/jax-$*/bin/python $(PYTEST) -m "not slow" $(TESTS)
 
 # The lowest llvmlite leaves our compiler off, so most tests take the lowest that turns it on.
 test-lowest: $(VENV)/.has-dev
 	$(BIN)/uv venv --quiet --clear --python 3.11 $(VENV)/lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct --editable ".[test]"
-	$(VENV)/lowest/bin/python -m pytest tests/runtime/test_versions.py
+	$(VENV)/lowest/bin/python -m pytest -m "not slow" tests/runtime/test_versions.py
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest llvmlite==0.45.0
-	$(VENV)/lowest/bin/python $(PYTEST) $(TESTS)
+	$(VENV)/lowest/bin/python $(PYTEST) -m "not slow" $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

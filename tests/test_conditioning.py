@@ -50,6 +50,7 @@ def test_the_measure_sees_a_wrong_answer():
     np.testing.assert_allclose(np.concatenate(list(found.values())), [0.5, 0.5, 0.25, 0.25, 2])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("copies", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("name", "bound"),

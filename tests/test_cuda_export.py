@@ -113,6 +113,7 @@ def test_simulation_and_the_bound_lower():
     assert not faults(lambda model: bound.bound_variances(model, plan, KEY, paths=64), MAP)
 
 
+@pytest.mark.thorough
 def test_a_dosed_population_and_its_gradient_lower():
     doses = kj.Doses(0.0, 1.0, "x0", duration=0.5, every=2.0, steady=True)
     subjects, model = [kj.Data(np.ones((3, 2)), doses=doses)] * 2, _linear(2, continuous=True)

@@ -22,7 +22,8 @@ from kalmanjax.cli.app import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-COSTLY = ("filters", "online-parameters")
+MARKS = dict.fromkeys(("filters", "online-parameters"), (pytest.mark.slow,))
+MARKS |= dict.fromkeys(("README", "tutorial"), ())
 BLOCK = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 
 
@@ -54,7 +55,7 @@ def fresh_start(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in COSTLY))
+        pytest.param(page, marks=MARKS.get(page.stem, pytest.mark.thorough))
         for page in PAGES
         if BLOCK.search(page.read_text(encoding="utf-8"))
     ],

@@ -40,6 +40,7 @@ def test_refused_models(dynamics, feature):
     assert set(cells.model_refusals(METHODS, dynamics, [feature])) == expected, STALE
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", METHODS)
 def test_refused_verbs(name):
     for verb in cells.VERBS:
@@ -60,6 +61,7 @@ def test_no_released_cell_is_lost():
     assert lost_cells(worse) == {"EKF": {"smooth"}}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "run", RUNS[:2] + [pytest.param(run, marks=pytest.mark.slow) for run in RUNS[2:]]
 )

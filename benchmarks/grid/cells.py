@@ -19,7 +19,7 @@ from .methods import METHODS
 VERBS = ("filter", "smooth", "forecast", "log_likelihood", "step", "backtest", "random effects")
 TRANSFORMS = ("jit", "grad", "vmap", "jvp", "hessian")
 
-_ALTERNATIVE = re.compile(r": .*\b(use|without|carry|give)\b|[:.] .*kj\.")
+_ALTERNATIVE = re.compile(r": .*\b(use|without|carry|give|pass)\b|[:.] .*kj\.")
 # Resampling is not smooth, so these estimate the derivative of the exact answer instead.
 _NOT_SMOOTH = ("ParticleFilter", "RBPF")
 _STEP = 1e-4

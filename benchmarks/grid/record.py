@@ -20,6 +20,16 @@ _MOST_FEATURES = {"jit": 5, "grad": 1, "vmap": 4, "jvp": 3, "hessian": 0}
 _LAST_VERBS = ("step", "backtest", "random effects")
 # Quadrature is slow to compile too, so these stay out of first runs and gradients.
 _COSTLY = ("counts", "Student-t")
+# The sample pairs a method with each level. These are users' jobs, in which levels meet too.
+_JOBS = (
+    "EKF | random effects | ODE | censored + doses | grad",
+    "UKF | random effects | map | counts + period | vmap",
+    "Joint | smooth | ODE | log states + doses | grad",
+    "EKF | smooth | ODE | censored + event + switch + stiff + doses | grad",
+    "ParticleFilter | backtest | ODE | counts + event + doses | vmap",
+    "Gated | log_likelihood | map | rotation | grad",
+    "UKF | step | ODE | rotation | vmap",
+)
 
 
 @dataclasses.dataclass
@@ -87,6 +97,7 @@ class Record:
 
     def sample(self):
         """Cells that pair each method with each level it takes. Record each before the next."""
+        yield from map(Cell.parse, _JOBS)
         for transform, method in itertools.product(TRANSFORMS, reversed(METHODS)):
             if transform not in self.levels_run(method):
                 yield self._freshest(method, transform)

@@ -49,6 +49,7 @@ def check_equals_forecasts(model, data, method, origins, steps=3):
     assert_array_equal(np.isnan(found.mean).any(axis=2), is_past)
 
 
+@pytest.mark.thorough
 def test_it_equals_a_forecast_from_every_origin(both_paths):
     check_equals_forecasts(DRIVEN, UNEVEN, kj.EKF(), range(7))
 
@@ -57,6 +58,7 @@ WHOLE = ("IteratedSmoother", "Repeated", "Jackknife")
 QUICK = ("UKF", "ParticleFilter", "Joint", "Parallel")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [
@@ -119,6 +121,7 @@ def known(observation, value, R=None, variance=0.0, **more):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mean", [0.3, 6.0, 80.0, 5000.0])
 def test_scores_of_counts(mean):
     law = stats.nbinom(3, 3 / (3 + mean))
@@ -239,6 +242,7 @@ def test_impossible_requests(how):
         kj.backtest(WALK, kj.Data(Y), **how)
 
 
+@pytest.mark.thorough
 def test_the_intervals_of_an_epidemic_cover_as_they_claim():
     series = [kj.Data(y) for y in forecasts.epidemics(40)]
     found = forecasts.coverage(kj.backtest(forecasts.seir_model(), series, steps=4))

@@ -81,6 +81,7 @@ def test_wrong_units_are_refused():
         kj.catalog.attitude(acc)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("verb", "double", "vqf"),
     [(kj.filter, False, 2.82), pytest.param(kj.smooth, True, 2.39, marks=pytest.mark.slow)],
@@ -92,6 +93,7 @@ def test_attitude_beats_vqf_on_the_broad_trials(measurements, verb, double, vqf)
         assert np.mean([imu.score(trial, {}, verb) for trial in trials]) < vqf
 
 
+@pytest.mark.thorough
 def test_the_navigator_is_consistent_through_an_outage():
     assert pytest.approx(jax.tree.map(float, kj.catalog.navigator().prior.cov)) == flight.PRIOR
     means = flight.nees([kj.EKF(), kj.UKF()], 60, seconds=60).mean(axis=1)

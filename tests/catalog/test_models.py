@@ -87,6 +87,7 @@ FLOWS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FLOWS)
 def test_flow(name):
     model, start, values = FLOWS[name]

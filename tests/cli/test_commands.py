@@ -38,6 +38,7 @@ def test_help_loads_no_numerical_library(command):
     assert not loaded & {"jax", "numpy", "pandas", "matplotlib"}
 
 
+@pytest.mark.thorough
 def test_a_fresh_process_uses_float64_and_fills_the_cache(run, tmp_path):
     line = "-m kalmanjax filter models.py:walk walk.csv"
     result = python(*line.split(), XDG_CACHE_HOME=str(tmp_path / "cache"))
@@ -98,6 +99,7 @@ def test_a_backtest_starts_after_the_rows_of_a_saved_fit(run):
     assert is_picture("b.png")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("command", ["filter", "forecast", "backtest"])
 def test_a_rotation_is_drawn(run, command):
     Path("turn.py").write_text(

@@ -80,6 +80,7 @@ def test_counts_with_an_uncertain_mean(mean, variance, k):
         assert end == round(end) and cdf(end - 1) < share <= cdf(end)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("df", [1.0, 3.0, 50.0])
 @pytest.mark.parametrize("variance", [0.0, 1.0, 400.0])
 def test_heavy_tails(df, variance):
@@ -188,6 +189,7 @@ def test_particles_of_which_some_have_died_out():
     assert_allclose(found, np.searchsorted(below, [0.05, 0.95]), atol=1)
 
 
+@pytest.mark.thorough
 def test_an_ensemble_is_its_members_with_the_sample_variance():
     members = np.random.default_rng(0).normal(size=50)
     outputs = np.exp(members).mean() + (np.exp(members) - np.exp(members).mean()) * (50 / 49) ** 0.5
@@ -288,6 +290,7 @@ def test_a_fitted_rate_widens_its_counts():
     assert_allclose([lower, upper], expected, rtol=0.04)
 
 
+@pytest.mark.thorough
 def test_random_effects_widen_a_subjects_counts():
     subjects = [kj.Data([y], [0.0]) for y in (1.0, 4.0, 9.0, 20.0, 2.0)]
     fit = kj.fit(GROWING, subjects, free=["a"], random={"a": 1.0})

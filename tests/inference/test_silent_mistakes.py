@@ -263,6 +263,7 @@ def test_a_dual_filter_with_an_exact_sensor_is_bayesian_regression(method):
     assert_allclose(found.params["a"].std[-1], (1 + x @ x) ** -0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("inner", [kj.EnKF, kj.ParticleFilter])
 @pytest.mark.parametrize("outer", [lambda *x: kj.Dual(kj.EKF(), *x), kj.ParameterFilter])
 def test_a_parameter_filter_keeps_its_members(outer, inner):

@@ -46,6 +46,7 @@ def assert_like(problem, closed_form, rtol=1e-5, with_model=True):
         assert_allclose(*both, rtol, 1e-9)
 
 
+@pytest.mark.thorough
 def test_equilibria_have_the_right_slopes_where_totals_or_the_path_decide(tmp_path):
     """A and B conserve a total that a volume weighs. X ends as Y or as Z, for good."""
     model = (

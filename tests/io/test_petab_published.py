@@ -33,6 +33,7 @@ def published(measurements, name):
     return kj.read_petab(next((measurements / "petab/benchmark").glob(f"{name}*/*.yaml")))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", CASES)
 def test_a_case_of_the_suite(case, measurements):
     folder = measurements / "petab/test_suite" / case
@@ -51,6 +52,7 @@ def test_a_case_of_the_suite(case, measurements):
         assert_allclose(total, solution["llh"], 0, solution["tol_llh"])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [x if x in ("Boehm", "Bruno") else pytest.param(x, marks=pytest.mark.slow) for x in PUBLISHED],

@@ -70,6 +70,7 @@ CLOSED_FORMS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_a_model_follows_its_closed_form(name, tmp_path):
     text, expected = CLOSED_FORMS[name]

@@ -111,6 +111,7 @@ def test_intervals_allow_for_many_unknowns(tmp_path):
         assert_allclose([lower["slope"], upper["slope"]], exact, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fitter", "runs"), [(kj.fit, 4), pytest.param(kj.least_squares, 4, marks=pytest.mark.slow)]
 )

@@ -53,6 +53,7 @@ def test_value_gradient_and_scale():
     assert_allclose(o.log_jacobian(z), np.log(kept * (1 - kept) * Q * R))
 
 
+@pytest.mark.thorough
 def test_the_jacobian_of_a_full_covariance():
     Q = np.array([[1.0, 0.3, 0.1], [0.3, 2.0, -0.4], [0.1, -0.4, 0.5]])
     model = kj.Model(kj.Linear(0.5), kj.Linear(1.0), Q, [1, 0, 2], kj.Gaussian(np.zeros(3), 1.0))
@@ -67,6 +68,7 @@ def test_the_jacobian_of_a_full_covariance():
     assert_allclose(o.log_jacobian(z), np.linalg.slogdet(jax.jacfwd(values)(z))[1])
 
 
+@pytest.mark.thorough
 def test_a_batch_of_searches_ends_where_fit_does():
     def search(y):
         o = kj.objective(MODEL, kj.Data(y))

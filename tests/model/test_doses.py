@@ -125,6 +125,7 @@ def test_the_ordinary_path_agrees():
         np.testing.assert_allclose(curve(body(params=params), doses), expected, rtol=1e-11)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("exact", [True, False], ids=["exact", "solved"])
 def test_derivatives_by_the_route_and_the_table(exact):
     t = np.array([1.0, 4.0])
@@ -151,6 +152,7 @@ def saturated(t, x, u, p):
     return [-x[0], x[0] - p["most"] * x[1] / (2 + x[1]), 0 * x[2]]
 
 
+@pytest.mark.thorough
 def test_a_nonlinear_steady_state_with_its_derivative_and_its_failure():
     prior = kj.Gaussian([0.0, 0.0, 7.0], 0.0)
     model = kj.Model(kj.ODE(saturated), itself, 0.0, 1.0, prior, {"most": 1.0})
@@ -199,6 +201,7 @@ def dosed_by_input(t, x, u, p):
     return x + u
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [

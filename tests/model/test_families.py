@@ -74,6 +74,7 @@ def posterior(name, mean, variance, y, side):
     return centre, spread, np.log(mass) + np.nanmax(log)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FAMILIES)
 def test_one_update_has_the_exact_moments(name):
     censorable = name not in ("laplace", "binomial")

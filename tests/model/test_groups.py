@@ -56,6 +56,7 @@ def test_the_algebra_is_that_of_matrices(group, dim, angle):
         assert_allclose(group.transform(x, point), (matrix(group, x) @ [*point, 1])[:-1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [0.0, 1e-12, 1e-6, 1e-3, 0.5])
 def test_second_derivatives_hold_at_and_near_zero(size):
     at = size * np.array([0.3, -0.2, 0.1, 0.6, -0.7, 0.4])
@@ -165,6 +166,7 @@ def error_state_filter_and_smoother(data):
     return rows, total, smoothed
 
 
+@pytest.mark.thorough
 def test_autodiff_gives_the_error_state_filter(both_paths):
     data = record()[1]
     rows, total, smoothed = error_state_filter_and_smoother(data)
@@ -186,6 +188,7 @@ def test_a_quaternions_sign_and_rounded_length_do_not_matter(method):
     assert_allclose(ours.log_likelihood, theirs.log_likelihood, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_the_likelihoods_curvature_holds_at_rest():
     y = np.tile([0, 0, 1, 1, 0, 0, 0.0], (6, 1))
     data = kj.Data(y, u=np.tile([0.3, 0, 0], (6, 1)))
@@ -194,6 +197,7 @@ def test_the_likelihoods_curvature_holds_at_rest():
     assert_allclose(jax.jit(jax.hessian(score))(0.0), differences, rtol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("group", "dim"), GROUPS)
 def test_an_ode_follows_the_screw_and_gathers_its_noise(group, dim):
     """With a constant twist the error obeys d' = -ad(twist) d, which Van Loan's formula solves."""
@@ -248,6 +252,7 @@ def test_a_long_run_in_single_precision_keeps_unit_length():
     assert (rotation(q[-1]).inv() * Rotation.from_rotvec(u[0] * 199.99)).magnitude() < 1e-3
 
 
+@pytest.mark.thorough
 def test_scores_are_in_the_tangent_and_a_fit_finds_the_noise():
     data = record(400)[1]
     methods = {"EKF": kj.EKF(), "UKF": kj.UKF()}

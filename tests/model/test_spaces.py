@@ -71,6 +71,7 @@ def assert_same(curved, flat, tolerance=1e-7):
 JOINT = kj.Joint(kj.EKF(), {"g": kj.RandomWalk(0.04, 1e-4)})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "verb", "method"),
     [

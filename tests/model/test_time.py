@@ -61,6 +61,7 @@ def white_acceleration(t, x, u, p, dt):
     return p["q"] * jnp.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [
@@ -109,6 +110,7 @@ def on_every_step():
     return rows, kj.Data(y, u=U[np.searchsorted(TIMES, np.arange(14), "right") - 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "changes"),
     [
@@ -195,6 +197,7 @@ def two_sensors(R):
     return kj.Model(kj.Linear(0.9), kj.Linear([[1.0], [2.0]]), 0.3, R, kj.Gaussian(0.0, 1.0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("R", [np.diag([0.0, 0.2]), np.array([[0.3, 0.1], [0.1, 0.2]])])
 @pytest.mark.parametrize(
     "method",

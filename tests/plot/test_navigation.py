@@ -26,6 +26,7 @@ def run():
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_a_rotation_is_drawn_as_angles_with_their_bands(run):
     truth, data, est = run
     table, later = est.to_dataframe(), kj.forecast(MODEL, data, t=[13, 14])

@@ -28,6 +28,7 @@ def is_repeat(name):
     return name in ("CKF", "GHKF", "CDKF", "SimplexUKF") or ("-" in name and name != "Joint-Joint")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * is_repeat(x)) for x in cases.STREAMS]
 )
@@ -71,6 +72,7 @@ def made(monkeypatch):
     return numbers
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_is_confirmed_by_one_run_and_completed(tmp_path, made):
     folder = shutil.copytree(FOLDER / "experiment", tmp_path / "copy")
     last = max(folder.glob("runs-*"))

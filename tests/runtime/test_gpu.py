@@ -52,6 +52,7 @@ def assembled(kernels, folder):
         subprocess.run([assembler, "-arch=sm_90", "-O1", source, "-o", folder / "out"], check=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
 def test_a_batch_on_threads_equals_ordinary_jax(name, kernels, tmp_path):
     found = agreement.batch(name)(agreement.SCALES)
@@ -62,6 +63,7 @@ def test_a_batch_on_threads_equals_ordinary_jax(name, kernels, tmp_path):
     assembled(kernels, tmp_path)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "test",
     [

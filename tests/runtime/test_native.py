@@ -285,6 +285,7 @@ def test_transformations(name):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method", [kj.EKF(), pytest.param(kj.UKF(), marks=pytest.mark.slow)], ids=["EKF", "UKF"]
 )

@@ -35,6 +35,7 @@ LATER_JAX = "jax.__version__, jax.__version_info__ = '0.99.0', (0, 99, 0)"
 OLDER_LLVM = "llvmlite.binding.llvm_version_info = (15, 0, 7)" if native.HAS_RECENT_LLVM else ""
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("pretence", "words"),
     [(LATER_JAX, "this is JAX 0.99.0.*ordinary path"), (OLDER_LLVM, "needs llvmlite 0.45")],

@@ -65,6 +65,7 @@ def test_a_diagnosis_takes_the_innovations_from_the_code_of_the_fit(monkeypatch)
     assert_allclose(pickle.loads(pickle.dumps(quick)).estimate.mean, plain.estimate.mean)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "changes"),
     [

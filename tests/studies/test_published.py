@@ -93,6 +93,7 @@ def test_subset_selection_keeps_two_of_the_three_published_rates():
     assert set(ours["subset"]) == {"lambda", "delta", "N"}
 
 
+@pytest.mark.thorough
 def test_the_second_order_term_helps_in_every_case():
     for scores in todling_lorenz1960.study(40).values():
         assert twin.median(scores["second order"]) < twin.median(scores["EKF"])

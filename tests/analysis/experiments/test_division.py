@@ -129,6 +129,7 @@ def test_sigterm_saves_and_then_ends_the_process(tmp_path):
     assert terminate_when_stalled(process, tmp_path, 1) == [-signal.SIGTERM]
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
 def test_a_job_under_mpirun_is_preempted_and_resumes(unbroken, tmp_path):
     launcher = ["mpirun", "--oversubscribe", "-n", "2"]

@@ -53,6 +53,7 @@ def by_hand():
     return one_by_one(LINEAR, LINEAR, T, kj.KF(), 1500, OBSERVED)
 
 
+@pytest.mark.thorough
 def test_the_right_filter_is_calibrated_and_meets_the_bound(linear, by_hand):
     row = linear.to_dataframe().loc["right"]
     for name, value in {"nees": 2, "nis": 2, "coverage": 0.95, "rmse": row["bound"]}.items():

@@ -218,6 +218,7 @@ CELLS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("method", "feature"), CELLS)
 def test_equals_the_kalman_smoother(method, feature):
     feature(method)

@@ -96,6 +96,7 @@ def shaken(t, x, u, p, w):
     return x + w[0] - w[1]
 
 
+@pytest.mark.thorough
 @both_families
 def test_non_additive_and_state_dependent_noise(kind):
     data, disguised = kj.Data([1.0, 0.0, 2.0]), kj.NonAdditive(shaken, 2)

@@ -46,6 +46,7 @@ for folder in Path().glob("filter*"):
 """
 
 
+@pytest.mark.thorough
 def test_it_runs_with_jax_alone(tmp_path):
     methods = [kj.EKF(), kj.ETKF(10), kj.Joint(kj.UKF(), {"a": kj.RandomWalk(0.1, 0.01)})]
     for i, method in enumerate(methods):

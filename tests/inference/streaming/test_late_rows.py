@@ -36,6 +36,7 @@ def fed(stream, rows, model=MODEL):
     return stream, est
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [

@@ -45,6 +45,7 @@ def marginal(v, method=None, **how):
 AT = jnp.array([0.5, 0.8, 0.3, 0.6, 1.5, -0.4, 0.7])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("approximation", ["foce", "laplace", "quadrature"])
 def test_a_linear_model_with_process_noise_is_exact_with_its_gradient(approximation):
     found = jax.jit(jax.value_and_grad(lambda v: marginal(v, approximation=approximation, nodes=3)))
@@ -55,6 +56,7 @@ def test_a_linear_model_with_process_noise_is_exact_with_its_gradient(approximat
         np.testing.assert_allclose(gradient, jax.grad(exact)(at), rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_are_exact():
     def along(function):
         return jax.hessian(lambda w: function(AT.at[jnp.array([0, 3, 4])].set(w)))(jnp.ones(3))
@@ -67,6 +69,7 @@ def test_other_gaussian_filters(method):
     np.testing.assert_allclose(marginal(AT, method), exact(AT), rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_chunks_and_the_ordinary_path_change_nothing(monkeypatch):
     monkeypatch.setitem(modes._RUNS_AT_ONCE, "cpu", 7)
     with kj.fast_path(False):
@@ -143,6 +146,7 @@ def test_foce_with_interaction_and_its_gradient():
     np.testing.assert_allclose(slopes, np.array(changes) / 0.002, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_counts():
     y, model = np.array([4.0, 6.0, 0.0]), curve(family=kj.Poisson(), R=None)
     laplace, whole = by_hand(lambda m: stats.poisson.logpmf(y, m))

@@ -91,6 +91,7 @@ def absorbed(t, x, u, p):
     return RATES @ x
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("f", [kj.Linear(RATES), absorbed], ids=["exact", "solved"])
 def test_nonmems_ways_of_dosing(folder, f):
     route, known = (

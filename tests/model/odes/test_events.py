@@ -79,6 +79,7 @@ def test_each_point_bounces_at_its_own_time(method):
 RECORD = Record.load()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [x for x in METHODS if not RECORD.refusal(x, "ODE", "plain")])
 @pytest.mark.parametrize("verb", ["filter", pytest.param("smooth", marks=slow)])
 def test_every_method_for_odes_takes_an_event(name, verb):

@@ -62,6 +62,7 @@ def test_adaptive_steps_reach_what_diffeqsolve_does(solver):
     assert_allclose(path(swinging(solver=solver), [1, 2]).mean[-1], expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "adjoint",
     [
