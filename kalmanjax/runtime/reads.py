@@ -168,9 +168,9 @@ class Reads:
             jax.clear_caches()
         _helpers.update(helpers)
 
-    def renewed(self, functions: tuple[Callable[..., Any], ...]) -> "Reads":
+    def renewed(self, functions: tuple[Callable[..., Any], ...] | None = None) -> "Reads":
         """This very one if nothing has changed, which a stream can tell at a glance."""
-        new = Reads(functions)
+        new = Reads(functions := self._functions if functions is None else functions)
         is_same = list(map(id, functions)) == list(map(id, self._functions)) and new == self
         return self if is_same else new
 

@@ -139,6 +139,13 @@ def test_a_new_model_sees_the_present_globals(name, set_gain, silence):
             assert_allclose(kj.step(model, kj.start(model), 2.0)[1].mean, expected)
 
 
+def test_so_does_a_copy_with_other_values(set_gain, silence):
+    model = walk(observation=READERS["number"])
+    assert_allclose(kj.filter(model.replace(R=1.0), kj.Data([2.0])).mean[0], 1.0)
+    set_gain(2.0)
+    assert_allclose(kj.filter(model.replace(R=1.0), kj.Data([2.0])).mean[0], 0.8)
+
+
 def test_so_do_dynamics_that_were_built_before(set_gain):
     decay = kj.ODE(lambda t, x, u, p: -GAIN * x)
     for gain in (1.0, 2.0):

@@ -179,6 +179,8 @@ class Model(eqx.Module):
         if not (sizes_stay and _is_alike(self._Q, changed._Q) and _is_alike(self._R, changed._R)):
             changed = with_fields(changed, _reads=self._reads.renewed(_own_functions(changed)))
             changed._check_sizes()
+        elif (reads := self._reads.renewed()) is not self._reads and not is_traced(changes):
+            changed = with_fields(changed, _reads=reads)
         if changes.keys() != {"params"} and (ordered := labelled_fields(changed, changes)):
             changed = with_fields(changed, **ordered)
         return changed
