@@ -23,11 +23,11 @@ def wandering(family):
 
 def test_a_quantile_residual_lies_in_the_range_of_its_count():
     known = wandering(kj.Poisson()).replace(Q=0.0, prior=kj.Gaussian(0.0, 0.0))
-    y = np.array([[12.0], [20], [31], [15], [25], [np.nan]])
-    estimate = kj.filter(known, kj.Data(y, censored=[0, 0, 0, -1, 1, 0]))
-    shares = stats.norm.cdf(quantile_residuals(estimate, y)[:, 0])
-    low, high = stats.poisson.cdf([[11, 19, 30, -1, 24], [12, 20, 31, 15, 999]], 20)
-    assert np.all((low < shares[:5]) & (shares[:5] < high)) and np.isnan(shares[5])
+    y = np.tile([[12.0], [20], [31], [15], [25], [np.nan]], (20, 1))
+    estimate = kj.filter(known, kj.Data(y, censored=[0, 0, 0, -1, 1, 0] * 20))
+    shares = stats.norm.cdf(quantile_residuals(estimate, y).reshape(20, 6))
+    low, high = stats.poisson.cdf([[11, 19, 30, -1, 25], [12, 20, 31, 14, 999]], 20)
+    assert np.all((low < shares[:, :5]) & (shares[:, :5] < high)) and np.isnan(shares[:, 5]).all()
 
 
 def counted(seed):

@@ -42,8 +42,9 @@ def _shares(estimate: Estimate, y: Array, draws: Array) -> Float[Array, "rows m"
 
 
 def _share(law: Marginal, y: Scalar, side: Scalar, draw: Scalar) -> Scalar:
-    low = high = law.cdf(y)
+    below = up_to = law.cdf(jnp.floor(y) if law.is_count else y)
     if law.is_count:
-        low = jnp.where(y > 0, law.cdf(y - 1), 0)
-    low, high = jnp.where(side < 0, 0, low), jnp.where(side > 0, 1, high)
+        below = jnp.where(y > 0, law.cdf(jnp.ceil(y) - 1), 0)
+    low = jnp.select([side < 0, side > 0], [0, up_to], below)
+    high = jnp.select([side < 0, side > 0], [below, 1], up_to)
     return low + draw * (high - low)
