@@ -120,8 +120,10 @@ def outcome_of(cell, scale):
         return value, {"log_likelihood": value}
     if cell.verb == "backtest":
         # The outputs are the states but for noise, and an angle for whole turns.
-        mean = (kj.backtest(*arguments, steps=2, key=key).mean[-3, 1, :2] + 180) % 360 - 180
-        return jnp.sum(mean), {"status": 0, "mean": mean}
+        scored = kj.backtest(*arguments, steps=2, key=key)
+        mean = (scored.mean[-3, 1, :2] + 180) % 360 - 180
+        unknown = {"std": scored.std[-3, 1, :2]} if cell.method.endswith("UnknownInput") else {}
+        return jnp.sum(mean), {"status": 0, "mean": mean} | unknown
     if cell.verb == "step":
         estimate = _streamed(*arguments, key)
     elif cell.verb == "forecast":
@@ -142,11 +144,9 @@ def _judge(cell, seen):
         lowest = -10 if cell.method == "ParameterFilter" else -4
         assert lowest < each < -1, f"the log-likelihood is {each:.3g} an entry"
         return
-    if cell.verb == "backtest" and cell.method.endswith("UnknownInput"):
-        return
-    if cell.verb == "forecast" and cell.method.endswith("UnknownInput"):
+    if cell.verb in ("forecast", "backtest") and cell.method.endswith("UnknownInput"):
         # Nothing bounds a future unknown input, so the right answer is that nothing is known.
-        assert seen["status"] == kj.Status.INPUT_NOT_OBSERVABLE or np.isinf(seen["std"]).any()
+        assert not np.isfinite(seen["std"]).all(), "it claims to know the future"
         return
     assert seen["status"] == 0, kj.Status(int(seen["status"])).name
     error = np.abs(seen["mean"] - problems.TRUTH)

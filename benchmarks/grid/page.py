@@ -22,7 +22,8 @@ _PAGE = """\
 | ! | Accepted, but a run failed |
 
 A wrapper such as `Joint` or `Gated` takes no more than the method inside it. Here that is an EKF,
-except for a UKF in `Joint` and a KF in `Parallel`.
+except for a UKF in `Joint` and a KF in `Parallel`. Nothing bounds a future unknown input, so the
+forecasts of `UnknownInput` have no finite band, and those of its ensemble form fail.
 
 ## Verbs, dynamics and transforms
 

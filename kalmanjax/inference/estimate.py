@@ -14,7 +14,7 @@ from ..model import Product, Status
 from ..model.definition.describe import as_html, is_plain, listing
 from ..model.distributions.families import LogDensity
 from ..model.leaves import Static, check_level
-from ..model.spaces.product import Block
+from ..model.spaces.product import Block, of_spread
 from ..model.spaces.space import Line
 from ..runtime.capacity import check_capacity
 from .predictions.outputs import interval
@@ -122,7 +122,7 @@ class Estimate(eqx.Module):
         if not self._space.is_scaled:
             return cov
         units = self._space.reported(self._space.unconstrain(self.mean), jnp.ones(cov.shape[:-1]))
-        return cov * units[..., :, None] * units[..., None, :]
+        return of_spread(lambda cov: cov * units[..., :, None] * units[..., None, :], cov)
 
     @property
     def std(self) -> Float[Array, "*rows n"]:

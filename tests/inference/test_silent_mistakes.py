@@ -307,3 +307,16 @@ def test_the_memory_limit_sees_a_vmap_inside_jit(monkeypatch):
         batch(lambda found: found)
     # What nobody reads is never stored.
     batch(lambda found: (found.mean, found.log_likelihood))
+
+
+@pytest.mark.parametrize(
+    "read",
+    [lambda x: x.std, lambda x: x.cov[:, 0], lambda x: x.interval()[1]],
+    ids=["std", "cov", "interval"],
+)
+def test_an_infinite_spread_at_an_earlier_row_spoils_no_gradient(read):
+    def last(R):
+        model = walk(R=R, prior=kj.Gaussian(2.0 * R, np.inf), states=["x"], log_states=["x"])
+        return read(kj.filter(model, kj.Data([np.nan, 2.0, 2.5])))[-1, 0]
+
+    assert_allclose(jax.grad(last)(1.0), (last(1.0001) - last(0.9999)) / 0.0002, rtol=1e-6)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ... import tolerances as tol
 from ...linalg import Factor, Spread, dense, matmul, safe_sqrt, variances
+from ...runtime import is_traced
 from ..leaves import check_level, unknown_name
 from .groups import SO3, Group
 from .space import Line, Space, slope_of
@@ -265,7 +266,9 @@ class Product:
 
     def reported(self, z: Array, std: Array) -> Array:
         """A standard deviation as results give it: in the user's units, unless blocks are named."""
-        return std * self.slope(z) if self.is_scaled and self.keys is None else std
+        if not self.is_scaled or self.keys is not None:
+            return std
+        return of_spread(lambda std: std * self.slope(z), std)
 
     def _entry_std(self, z: Array, cov: Spread) -> Array:
         """The standard deviation of each entry of `z`. For a curved block, to first order."""
@@ -291,8 +294,8 @@ class Product:
 
     def natural_std(self, x: Array, cov: Spread) -> Array:
         """The standard deviation of each entry of `x` in the user's units, to first order."""
-        z = self.unconstrain(x)
-        return self._entry_std(z, cov) * (slope_of(self.constrain, z) if self.is_scaled else 1)
+        std = self._entry_std(z := self.unconstrain(x), cov)
+        return of_spread(lambda x: x * slope_of(self.constrain, z), std) if self.is_scaled else std
 
     def interval(self, x: Array, cov: Spread, level: float) -> tuple[Array, Array]:
         """The central interval of each entry of `x`, in the user's units."""
@@ -328,5 +331,15 @@ def _propagated_std(jacobian_at: Callable[[Array], Array], x: Array, cov: Array)
 def gaussian_interval(z: Array, std: Array, level: float, constrain: Callable) -> tuple[Any, Any]:
     """The central interval of a Gaussian coordinate, in the user's units."""
     check_level(level)
-    reach = ndtri(jnp.asarray((1 + level) / 2, z.dtype)) * std
-    return constrain(z - reach), constrain(z + reach)
+    k = ndtri(jnp.asarray((1 + level) / 2, z.dtype))
+    lower = of_spread(lambda std: constrain(z - k * std), std)
+    return lower, of_spread(lambda std: constrain(z + k * std), std)
+
+
+def of_spread(function: Callable[[Array], Array], spread: Array) -> Array:
+    """An entrywise function, whose infinite entries would else put NaN into every gradient."""
+    if not is_traced(spread):
+        return function(spread)
+    is_infinite = jnp.isinf(spread)
+    finite = function(jnp.where(is_infinite, 0, spread))
+    return jnp.where(is_infinite, jax.lax.stop_gradient(function(spread)), finite)
