@@ -54,7 +54,8 @@ class Bulk:
 
     def cells(self, rows: int) -> pd.DataFrame | None:
         """Each column as numbers or else as text. None unless these are so many full rows."""
-        if b"\0" not in self._lines:
+        has_comment = self._separator == WHITESPACE and re.search(rb"#\s", self._lines)
+        if b"\0" not in self._lines and not has_comment:
             with contextlib.suppress(ValueError, OverflowError):
                 cells = self._typed()
                 if len(cells) == rows and self._is_regular(cells):
