@@ -31,6 +31,12 @@ def files():
             rounded,
             {"time_unit": "s"},
         ),
+        "Dates as 31.01.2024 12:00:00, likewise": (
+            table.assign(t=dates.shift(20, "D").strftime("%d.%m.%Y %H:%M:%S")),
+            {},
+            rounded,
+            {"time_unit": "s"},
+        ),
     }
 
 

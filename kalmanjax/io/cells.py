@@ -129,7 +129,7 @@ class NumberReader:
         cells, bulk = self.table.column(column), self.table.bulk
         if bulk is not None and bulk.decimal != self.decimal and cells.dtype.kind == "f":
             cells = self.table.texts(column).where(cells.notna(), "")
-        sides = np.zeros(len(cells), dtype=int)
+        sides = np.zeros(len(cells), np.int8)
         if cells.dtype.kind in ("fiub" if truth else "fiu"):
             values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
         elif (values := self._read_plain(cells)) is None:

@@ -25,6 +25,7 @@ _CLOCK = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
 _DURATION = re.compile(r"(-?\d{1,4} days?,? \+?)?\d{1,6}:[0-5]\d:[0-5]\d([.,]\d{1,9})?")
+_MANY = 100_000
 _ZEROS = bytes.maketrans(b"123456789", b"000000000")
 _ISO = re.compile(rb"0000-00-00([T ]00:00(:00(\.0{1,9})?)?(Z|[+-]00:00)?)?")
 _RANGES = {"year": (1000, 9999), "quarter": (1, 4), "month": (1, 12), "week": (1, 53)}
@@ -76,6 +77,33 @@ def parse(
     if all(map(_DURATION.fullmatch, texts)):
         plain = [text.replace(", ", " ").replace(",", ".") for text in texts]
         return pd.to_timedelta(plain)
+    if len(texts) > _MANY and (stamps := _by_halves(table, column, texts, day_first)) is not None:
+        return stamps
+    return _spelt(table, column, texts, day_first)
+
+
+def _by_halves(
+    table: Table, column: int, texts: list[str], day_first: bool | None
+) -> pd.DatetimeIndex | None:
+    """Each distinct day and clock time is read once. None if there is a fault to explain."""
+    days = pd.factorize(np.array([text.partition(" ")[0] for text in texts], object))
+    clocks = pd.factorize(np.array([text.partition(" ")[2] for text in texts], object))
+    if not all(is_date(x) and ":" not in x for x in days[1]):
+        return None
+    if not all(x == "" or is_clock(x) for x in clocks[1]):
+        return None
+    rows = np.concatenate([np.unique(codes, return_index=True)[1] for codes, _ in (days, clocks)])
+    try:
+        some = _spelt(table, column, [texts[row] for row in rows], day_first)
+    except ValueError:
+        return None
+    if some.tz is not None:
+        return None
+    midnights = some.normalize()
+    return midnights[days[0]] + (some - midnights)[len(days[1]) + clocks[0]]
+
+
+def _spelt(table: Table, column: int, texts: list[str], day_first: bool | None) -> pd.DatetimeIndex:
     parts = [_split(table, row, column, text) for row, text in enumerate(texts)]
     _settle_order(table, column, parts, day_first)
     _settle_century(table, column, parts)

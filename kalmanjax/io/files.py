@@ -36,7 +36,7 @@ _OTHER_FORMATS = {
     b"\x93NUMPY": "a NumPy file",
     b"%PDF": "a PDF file",
 }
-_CHUNK = 1 << 20
+_CHUNK = 1 << 18
 
 
 def _as_windows(error: Any) -> tuple[str, int]:
@@ -65,7 +65,7 @@ def load(source: Any) -> tuple[str, bytes | str]:
 
 def _read_all(name: str, file: Any) -> bytes | str:
     chunks, size = [], 0
-    while chunk := file.read(_CHUNK):
+    while chunk := file.read(MAX_BYTES + 1 - size):
         size += len(chunk)
         check_size(name, size, MAX_BYTES, "bytes")
         chunks.append(chunk)
@@ -101,16 +101,33 @@ def decode(name: str, content: bytes | str, encoding: str | None) -> str:
     return io.IncrementalNewlineDecoder(None, True).decode(text.replace("\r\r\n", "\n"), True)
 
 
+def as_utf8(source: Any, content: bytes | str, text: str) -> tuple[bytes, Path | None]:
+    """The `text` that `content` gave, and the path of `source` if it holds just those bytes."""
+    utf8 = text.encode(errors="replace")
+    path = Path(source).expanduser().absolute() if isinstance(source, str | os.PathLike) else None
+    return utf8, path if path and utf8 == content and path.is_file() else None
+
+
+def _chunks(content: bytes | memoryview) -> Iterator[tuple[int, np.ndarray]]:
+    """Small enough to stay in the cache, which makes a search several times as fast."""
+    codes = np.frombuffer(content, np.uint8)
+    return ((at, codes[at : at + _CHUNK]) for at in range(0, len(codes), _CHUNK))
+
+
+def count(content: bytes | memoryview, marks: bytes) -> int:
+    """How many of the bytes are one of `marks`."""
+    return sum(int(np.count_nonzero(part == x)) for _, part in _chunks(content) for x in marks)
+
+
 def line_ends(name: str, content: bytes, separator: str) -> np.ndarray:
     """Where the lines of UTF-8 text end. It is refused here if it is past a limit."""
-    codes = np.frombuffer(content, np.uint8)
-    is_end = codes == ord("\n")
-    check_size(name, rows := int(np.count_nonzero(is_end)), MAX_ROWS, "rows")
+    ends, rows = [np.zeros(0, int)], 0
+    for at, part in _chunks(content):
+        ends.append(at + np.flatnonzero(part == ord("\n")))
+        check_size(name, rows := rows + len(ends[-1]), MAX_ROWS, "rows")
     marks = b" \t" if separator == WHITESPACE else separator.encode()[-1:]
-    if len(content) > MAX_CELLS:
-        cells = rows + sum(int(np.count_nonzero(codes == x)) for x in marks)
-        check_size(name, cells, MAX_CELLS, "cells")
-    return np.flatnonzero(is_end)
+    check_size(name, rows + count(content, marks), MAX_CELLS, "cells")
+    return np.concatenate(ends)
 
 
 def text_rows(name: str, text: str, separator: str, first: int = 1) -> Iterator[Row]:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress, islice, takewhile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 
 from ..runtime.waiting import collection_paused
 from . import files, words
-from .bulk import Bulk
+from .bulk import Bulk, Lines
 from .files import Row
 from .table import Table
 
@@ -68,7 +69,15 @@ def from_file(
             separator, skip_rows = declared[1], {1, *skip_rows}
         else:
             separator = _choose_separator(text, wanted, skip_rows)
-        if table := _in_bulk(name, text, separator, wanted, skip_rows, comment, labels):
+        if table := _in_bulk(
+            name,
+            *files.as_utf8(source, content, text),
+            separator,
+            wanted,
+            skip_rows,
+            comment,
+            labels,
+        ):
             return table
         rows = files.text_rows(name, text, separator)
     return _from_rows(name, rows, separator, wanted, skip_rows, comment)
@@ -76,7 +85,8 @@ def from_file(
 
 def _in_bulk(
     name: str,
-    text: str,
+    content: bytes,
+    path: Path | None,
     separator: str,
     wanted: Sequence[str],
     skip_rows: Collection[int],
@@ -84,7 +94,6 @@ def _in_bulk(
     labels: str | None,
 ) -> Table | None:
     """The table, if its two ends show where the data lies, and that is regular. Else None."""
-    content = text.encode(errors="replace")
     ends = files.line_ends(name, content, separator)
     if len(ends) < 2 * _TOP + len(skip_rows):
         return None
@@ -105,9 +114,9 @@ def _in_bulk(
     first, last = int(cells.index[0]), int(cells.index[-1])
     if any(first <= row <= last for row in skip_rows):
         return None
-    lines = content[ends[first - 2] + 1 : ends[last - 1] if last <= len(ends) else None]
+    span = slice(ends[first - 2] + 1, ends[last - 1] if last <= len(ends) else len(content))
     as_text, width = words.matches(labels, outline.names) if labels else [], len(outline.names)
-    bulk = Bulk(lines, separator, first, cells.to_numpy(), as_text)
+    bulk = Bulk(Lines(content, span, first, path), separator, cells.to_numpy(), as_text)
     found = bulk.cells(last - first + 1)
     if found is None or found.iloc[:, width:].notna().any(axis=None):
         return None
@@ -154,7 +163,8 @@ def _choose_separator(text: str, wanted: Sequence[str], skip_rows: Collection[in
     """The separator that gives the best header. A sniffer would trip on titles and on 1,5."""
     headers, top = {}, "\n".join(text[:500_000].split("\n", 4 * _TOP)[: 4 * _TOP])
     # A tab wins a tie, which leaves the decimal commas of a single column whole.
-    for separator in ("\t", ";", ",", "|", files.WHITESPACE):
+    repeats = [x for x in "\t;,|" if x not in top][1:]  # All that are absent split alike.
+    for separator in (*(x for x in "\t;,|" if x not in repeats), files.WHITESPACE):
         rows = []
         # The full reading reports a fault, if this separator wins.
         with suppress(ValueError):

@@ -313,10 +313,10 @@ def _read(source: Any, model: Model, is_part: bool = False, **options: Any) -> d
         values.read_output(numbers, i, marked, flag_columns.get(x), censored_side, limits.get(x))
         for x, i in zip(outputs, y_columns, strict=True)
     ]
-    unmeasured = np.full(len(table.cells), np.nan), np.zeros(len(table.cells), int)
-    read = read or [unmeasured] * len(model.output_names)
+    size = len(table.cells)
+    read = read or [(np.full(size, np.nan), np.zeros(size, int))] * len(model.output_names)
     y, sides = (np.column_stack(part) for part in zip(*read, strict=True))
-    reported = np.zeros_like(y)
+    reported = np.zeros(y.shape)
     for name, column in s_columns.items():
         at = outputs.index(name)
         reported[:, at] = values.read_variance(numbers, column, spreads[name][0], y[:, at])

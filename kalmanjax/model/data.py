@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import tolerances as tol
 from ..runtime import is_traced
@@ -68,7 +68,7 @@ class Data(eqx.Module):
     # In merged logs: which entries of `u` are samples. The model says how to fill the others.
     _sampled: Bool[Array, "rows k"] | None
     # For y and u, the codes of a DataFrame's names. Tables with other names can still be stacked.
-    _codes: tuple[Float[ArrayLike, " m"] | None, Float[ArrayLike, " k"] | None] | None
+    _codes: tuple[Array | np.ndarray | None, Array | np.ndarray | None] | None
     # Names that must be the model's.
     _names: Labels = eqx.field(static=True, repr=False)
     params = released("_params")

@@ -17,7 +17,7 @@ from ..runtime import is_traced
 _Module = TypeVar("_Module")
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray | Array:
+def as_numbers(value: Any, name: str, copy: bool = True) -> np.ndarray | Array:
     """`value` as real numbers: float64 on the host, unless it is traced."""
     if is_traced(value):
         return jnp.asarray(value, float)
@@ -29,7 +29,7 @@ def as_numbers(value: Any, name: str) -> np.ndarray | Array:
             raise TypeError
         if np.ma.isMaskedArray(value):
             return np.ma.filled(value.astype(np.float64), np.nan)
-        return array.astype(np.float64)
+        return array.astype(np.float64, copy=copy)
     except (TypeError, ValueError):
         shown = repr(value) if len(repr(value)) < 80 else repr(value)[:77] + "..."
         raise TypeError(
@@ -44,7 +44,7 @@ def as_float(value: Any, name: str) -> Array:
         return array
     # device_put compiles nothing, and the result stays concrete inside a trace.
     with jax.ensure_compile_time_eval():
-        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(float)))
+        return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(float), copy=False))
 
 
 def as_number(

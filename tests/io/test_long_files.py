@@ -21,6 +21,8 @@ TIMES = [
     "2024-03-01T10:{i:02}:00.25+01:00",
     "19{i:02}0301",
     "13.03.19{i:02}",
+    "3/14/2024 9:{i:02} PM",
+    "2{j}.03.2024 10:{i:02}:07,5",
 ]
 CELLS = ["{x:.2f}", "{x:.3f}", "{x!r}", "{x:.0f}", "{x:.3e}", "{x:,.1f}"]
 ODD = [
@@ -55,7 +57,7 @@ def drawn(seed, rows=ROWS):
     table = [["t", "hare", "lynx", "id"], *[["s", "kg", "kg", "-"]] * (rng.random() < 0.2)]
     for i in range(rows):
         numbers = [x.format(x=rng.gauss(0, scale)).translate(marks) for x in forms]
-        table.append([time.format(i=i % 60), *numbers, str(i // 20)])
+        table.append([time.format(i=i % 60, j=i // 20), *numbers, str(i // 20)])
     table = [[f'"{x}"' if separator in x else x for x in row] for row in table]
     for _ in range(rng.choice([0, 0, 1, 1, 2])):
         row, place = rng.choice(table[1:]), rng.randrange(4)
@@ -63,7 +65,7 @@ def drawn(seed, rows=ROWS):
     order = rng.choice([slice(None), slice(None, None, -1)])
     lines = [separator.join(row[order]) + end for row in table]
     lines = [*["A title", ""] * rng.randrange(2), *lines, *["", "Source: a log"] * rng.randrange(2)]
-    options = {"time_unit": "s"} if "-" in time or time[:2] in ("19", "13") else {}
+    options = {"time_unit": "s"} if "-" in time or time[:2] in ("19", "13", "3/", "2{") else {}
     options |= rng.choice([{}] * 6 + OPTIONS)
     return rng.choice(["\n", "\r\n"]).join(lines) + rng.choice(["", "\n"]), options
 
@@ -83,17 +85,22 @@ def outcome(read, text, options):
 
 
 @pytest.mark.parametrize("count", [400, pytest.param(20_000, marks=pytest.mark.slow)])
-def test_in_bulk_equals_row_by_row(read, monkeypatch, count):
+def test_in_bulk_equals_row_by_row(read, monkeypatch, tmp_path, count):
     in_bulk, taken = layout._in_bulk, []
     monkeypatch.setattr(layout, "_TOP", 12)
     monkeypatch.setattr(layout, "_BOTTOM", 6)
     for seed in range(count):
+        text, options = drawn(seed)
+        (path := tmp_path / "table.csv").write_bytes(text.encode(errors="replace"))
+        source = path if seed % 3 else text
         with monkeypatch.context() as patch:
             patch.setattr(layout, "_in_bulk", lambda *x: taken.append(in_bulk(*x)) or taken[-1])
-            found = outcome(read, *drawn(seed))
+            patch.setattr(dates, "_MANY", 0)
+            found = outcome(read, source, options)
             patch.setattr(layout, "_in_bulk", lambda *_: None)
             patch.setattr(dates, "_is_iso", lambda _: False)
-            assert found == outcome(read, *drawn(seed)), seed
+            patch.setattr(dates, "_MANY", np.inf)
+            assert found == outcome(read, source, options), seed
     assert sum(table is not None for table in taken) > count / 2
 
 

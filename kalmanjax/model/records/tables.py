@@ -33,7 +33,7 @@ def table(values: Any, name: str, rows: int | None = None) -> tuple[Any, Names |
     """`values` as rows and columns, with the names that a dict or a pandas object gives those."""
     if isinstance(values, Mapping):
         return _of_dict(values, name, rows)
-    array = as_numbers(values, name)
+    array = as_numbers(values, name, copy=False)
     if array.ndim not in (1, 2) or len(array) == 0:
         raise ValueError(
             f"{name} must have shape (rows,) or (rows, columns), with at least one row, "

@@ -36,7 +36,8 @@ class Exact(NamedTuple):
         return (self.rounded - other.rounded) + (self.rest - other.rest)
 
     def gaps(self) -> Float[np.ndarray, " rows"]:
-        gaps = np.diff(self.rounded, prepend=self.rounded[:1])
+        gaps = np.zeros(len(self.rounded))
+        np.subtract(self.rounded[1:], self.rounded[:-1], out=gaps[1:])
         return gaps + np.diff(self.rest, prepend=self.rest[:1]) if self.rest.any() else gaps
 
     def order(self) -> np.ndarray:
@@ -99,7 +100,7 @@ def checked_times(t: Any, name: str = "t") -> tuple[Any, Any, Exact | None]:
     refuse(~np.isfinite(exact.rounded), f"{name} must be finite, but has NaN or inf")
     gaps = exact.gaps()
     refuse(gaps < 0, f"{name} must never decrease, but does: sort the rows by time")
-    largest = np.max(np.abs(times))
+    largest = max(abs(times[0]), abs(times[-1]))
     if getattr(t, "dtype", None) == np.float32 and largest >= 2**24 and len(times) > 1:
         spacing = np.spacing(np.float32(largest))
         if spacing > tol.TIME_RESOLUTION * np.median(gaps[1:]):
