@@ -38,6 +38,7 @@ def test_kalman_filter_and_smoother(name):
     assert_accurate(name, kj.KF())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["Vague prior", "Collinear sensors", "Far scales", "Singular"])
 def test_sigma_points(name):
     assert_accurate(name, kj.UKF())

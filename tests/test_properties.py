@@ -104,6 +104,7 @@ def assert_same_in_other_terms(name, problem, S, T, bend):
         reference.assert_matches(restored, run(verb, name, problem, bend=bend), 1e-7)
 
 
+@pytest.mark.thorough
 @over(EXACT)
 @quickly
 @given(problems())

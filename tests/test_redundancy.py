@@ -46,6 +46,7 @@ def cases(whole):
     return kj.Data(np.column_stack([y, *[np.full(ROWS, TOTAL)] * whole]), t=t)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [

@@ -80,6 +80,7 @@ def test_a_method_that_sees_the_future_is_refused(name):
         kj.backtest(DRIVEN, UNEVEN, METHODS[name], key=KEY)
 
 
+@pytest.mark.thorough
 def test_doses_before_and_between_the_rows():
     doses = kj.Doses([-1.0, 2.1, 5.0], 3.0, into="x0")
     check_equals_forecasts(DRIVEN, kj.Data(Y, UNEVEN.t, UNEVEN.u, doses=doses), None, [0, 3])
@@ -134,6 +135,7 @@ def test_scores_of_counts(mean):
     assert_allclose(found.log_score[:-1, 0, 0], law.logpmf(y[1:]), rtol=0, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "law"),
     [
@@ -166,6 +168,7 @@ def test_one_step_ahead_is_the_likelihood_with_limits_and_reported_variances():
     assert found.to_dataframe()["count"].tolist() == [4] and "Censored" in found.summary()
 
 
+@pytest.mark.thorough
 def test_angles_and_rotations_are_scored_by_the_step_between():
     compass = WALK.replace(outputs=("heading",), periodic={"heading": 360}, Q=0.0)
     found = kj.backtest(compass.replace(prior=kj.Gaussian(0.0, 0.0)), kj.Data([1.0, 359.0, 1.0]))

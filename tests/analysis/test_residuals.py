@@ -21,6 +21,7 @@ def wandering(family):
     return kj.Model(kj.Linear(0.9), level, Q=0.03, prior=kj.Gaussian(0.0, 0.15), family=family)
 
 
+@pytest.mark.thorough
 def test_a_quantile_residual_lies_in_the_range_of_its_count():
     known = wandering(kj.Poisson()).replace(Q=0.0, prior=kj.Gaussian(0.0, 0.0))
     y = np.tile([[12.0], [20], [31], [15], [25], [np.nan]], (20, 1))
@@ -41,6 +42,7 @@ def censored(seed):
     return model, kj.Data(np.maximum(y, -1), censored=-1 * (y < -1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("problem", [counted, censored])
 def test_every_check_is_made_and_false_alarms_are_as_rare_as_stated(problem):
     found = [kj.diagnose(*problem(seed), level=0.9) for seed in range(40)]
@@ -60,6 +62,7 @@ def test_wrong_noise_is_found_beside_censored_values():
     assert multiples == {"R": pytest.approx(0.1, rel=0.4)}
 
 
+@pytest.mark.thorough
 def test_subjects_are_tested_by_the_innovations_of_their_marginal_distribution():
     def seen(t, x, u, p):
         return p["a"] + 0 * p["weight"]

@@ -17,6 +17,7 @@ BASES = np.array([[1.0, 2.0], [4.0, 4.5], [-1.0, 0.5], [2.5, 2.0]])
 READ = "drug.py study.csv --layout nonmem"
 
 
+@pytest.mark.thorough
 def test_a_population_is_fitted_saved_and_used(run):
     Path("drug.py").write_text(MODEL)
     records = [

@@ -53,6 +53,7 @@ def test_forecast(method):
     assert_allclose(est.output_std**2, np.diagonal(output_cov, axis1=1, axis2=2))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("states", "outputs"), [(12, 5), (2, 21)])
 def test_larger_sizes(states, outputs):
     problem = reference.random_problem(1, states, outputs, rows=4)
@@ -61,6 +62,7 @@ def test_larger_sizes(states, outputs):
     reference.assert_matches(kj.smooth(model, problem.data()), reference.smoothed(problem))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method", [METHODS[1], pytest.param(METHODS[2], marks=pytest.mark.slow)], ids=["EKF", "UKF"]
 )

@@ -109,6 +109,7 @@ def test_a_product_of_log_states_is_lognormal(method):
         assert_allclose(ends(model, method, level), expected, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_log_state_with_noise_that_grows_with_it():
     def cdf(y):
         def given(z):
@@ -209,6 +210,7 @@ def test_members_on_both_sides_of_a_seam():
     assert_allclose(upper - lower, 2 * 1.96 * 26**0.5, rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_smoothed_counts_streams_batches_and_copies():
     model = kj.Model(kj.Discrete(same), rate, 0.1, None, kj.Gaussian(2.0, 1.0), family=kj.Poisson())
     y = np.array([[5.0, 9, 7], [50, 40, 60]])
@@ -227,6 +229,7 @@ def test_smoothed_counts_streams_batches_and_copies():
     assert_array_equal(np.array(smoothed.output_interval())[:, 0, 0], ends(alone))
 
 
+@pytest.mark.thorough
 def test_an_end_has_its_derivative():
     def upper(R):
         model = still(same, 1.0, 0.0, R, family=kj.StudentT(3.0))

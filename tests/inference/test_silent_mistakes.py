@@ -309,6 +309,7 @@ def test_the_memory_limit_sees_a_vmap_inside_jit(monkeypatch):
     batch(lambda found: (found.mean, found.log_likelihood))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "read",
     [lambda x: x.std, lambda x: x.cov[:, 0], lambda x: x.interval()[1]],

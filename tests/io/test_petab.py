@@ -63,6 +63,7 @@ def test_equilibria_have_the_right_slopes_where_totals_or_the_path_decide(tmp_pa
     )
 
 
+@pytest.mark.thorough
 def test_an_equilibrium_waits_for_a_slow_mode_and_for_a_late_stimulus(tmp_path):
     model = (
         "a = 1; b = 1; c = 0; k = 1; a' = 1e4 * (b - a); b' = 1e-7 * (k - b);"
@@ -100,6 +101,7 @@ def test_a_state_that_stays_tiny_is_still_exact(tmp_path):
     assert_allclose(problem.simulations().simulation, 1 - np.cos(20), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_periods_keep_the_past_and_experiments_that_share_a_run_stay_apart(tmp_path):
     model = "a = 0; k = 1; j = 0; j <- 2 * k; a' = j + k; g = 1"
     conditions = {
@@ -117,6 +119,7 @@ def test_periods_keep_the_past_and_experiments_that_share_a_run_stay_apart(tmp_p
     assert_like(kj.read_petab(path), lambda p: [1.5 * p, 1.5 * p, 7.5 * p, 60.0, 3.0])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["normal", "laplace"])
 @pytest.mark.parametrize("scale", ["lin", "log10"])
 def test_each_noise_has_its_density(family, scale, tmp_path):

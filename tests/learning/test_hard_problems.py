@@ -12,6 +12,7 @@ from tests.learning.systems import straight
 QUICK = ("Bennett5", "MGH09", "Eckerle4")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in nist.NAMES]
 )

@@ -124,6 +124,7 @@ def absorption(t, x, u, p):
     return jnp.array([-absorbed, absorbed - jnp.exp(p["lke"]) * x[1]])
 
 
+@pytest.mark.thorough
 def test_theophylline_for_one_subject_and_for_all(measurements):
     rows = table(measurements, "theophylline.csv")
     subjects = [rows[rows["subject"] == i] for i in range(1, 13)]

@@ -95,6 +95,7 @@ def test_values_of_each_series():
     assert o.model(z, series=1).params["inflow"] == -0.5
 
 
+@pytest.mark.thorough
 def test_a_failure_is_a_wall_and_no_minimum():
     o = kj.objective(MODEL.replace(Q=0.0, R=0.0), SERIES[0], free=["inflow"])
     value, gradient = jax.value_and_grad(o)(o.start)

@@ -86,6 +86,7 @@ def test_adam_teaches_a_network_the_missing_term():
     assert "121 weights" in fit.summary()
 
 
+@pytest.mark.thorough
 def test_a_networks_gradient_holds_no_jacobian_over_its_weights():
     def largest_array(width):
         gradient = eqx.filter_grad(kj.log_likelihood)

@@ -43,6 +43,7 @@ def regression():
     return kj.sample_posterior(straight(), LINE, key=KEY, draws=2000), law_of, squares[0]
 
 
+@pytest.mark.thorough
 def test_no_prior_is_flat_in_the_users_units(regression):
     found, law_of, squares = regression
     check_matches(found, "slope", law_of(np.array([1, 0])))
@@ -54,6 +55,7 @@ def test_no_prior_is_flat_in_the_users_units(regression):
     assert found.to_dataframe(0.9).loc["R", "upper"] == upper["R"]
 
 
+@pytest.mark.thorough
 def test_forecasts_and_smoothed_outputs_carry_the_parameters(regression):
     found, law_of, _ = regression
     future, law = found.forecast(t=[40.0], draws=2000), law_of(np.array([40, 1]), noise=1)
@@ -78,6 +80,7 @@ def test_the_same_key_gives_the_same_draws_and_few_do_not_converge():
     assert not first.converged and "Raise draws" in first.summary()
 
 
+@pytest.mark.thorough
 def test_priors_and_bounds_keep_their_meaning():
     """Three successes in ten, and a mean whose likelihood peaks outside its bound."""
 
@@ -97,6 +100,7 @@ def test_priors_and_bounds_keep_their_meaning():
     check_matches(found, "mean", stats.truncnorm(2**0.5, np.inf, -1, 0.5**0.5))
 
 
+@pytest.mark.thorough
 def test_a_covariance_matrix_is_inverse_wishart():
     y = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 2]], 15)
     model = curve(lambda t, x, u, p: jnp.zeros(2), R=np.eye(2))
@@ -107,6 +111,7 @@ def test_a_covariance_matrix_is_inverse_wishart():
     assert_allclose(found.samples["R"].mean(axis=(0, 1)), y.T @ y / 9, rtol=0.06)
 
 
+@pytest.mark.thorough
 def test_the_nile_on_a_grid():
     model, data = level(), kj.catalog.nile_data()
     found = kj.sample_posterior(model, data, key=KEY)
@@ -122,6 +127,7 @@ def test_the_nile_on_a_grid():
     assert_allclose(smoothed.std[:, 0], np.sqrt(variance), rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_the_pelts_match_stan(measurements):
     found = kj.sample_posterior(pelts.pelts_model(), pelts.pelts(measurements), key=KEY)
     assert found.converged

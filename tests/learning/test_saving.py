@@ -131,6 +131,7 @@ def test_a_fit_too_large_to_load_is_not_saved(fitted, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 def test_any_change_to_a_file_gives_a_usable_fit_or_a_value_error(tmp_path):
     rng, sample, model = np.random.default_rng(0), json.loads(SAMPLE.read_text()), pair(1.0)
     odd = [

@@ -297,6 +297,7 @@ def test_series_with_other_doses_or_none_run_as_one_batch():
         np.testing.assert_allclose(each.mean[:, 0], expected, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_fits_scores_and_bootstrap_start_from_the_state_at_the_first_dose():
     model = body(prior=kj.Gaussian([0.0], np.inf), R=0.01, routes=None)
     y, doses = bolus(-1, 5)[1:] + 0.1 * np.sin(3 * T[1:]), kj.Doses(-1.0, 4.0)

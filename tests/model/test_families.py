@@ -108,6 +108,7 @@ def test_density_given_the_state(name):
     assert np.all(np.isfinite(got) & (known | (got < -700)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["poisson", "negative", "student"])
 def test_simulation_and_predicted_outputs_follow_the_family(name):
     model = model_of(name, 1.5, 0.0).replace(Q=0.0)
@@ -187,6 +188,7 @@ def test_families_by_name_under_a_joint_filter():
     assert_allclose(est.log_likelihood, -2.265512 - 2.516535, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["poisson", "negative", "binomial"])
 @pytest.mark.parametrize("variance", [np.inf, 1e7, 1e3])
 def test_a_zero_under_a_vague_prior_is_refused(name, variance):

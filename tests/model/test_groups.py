@@ -178,6 +178,7 @@ def test_autodiff_gives_the_error_state_filter(both_paths):
         assert misses.magnitude().max() < 1e-11
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [kj.EKF(), kj.UKF(), kj.Gated(kj.EKF(), each=True)])
 def test_a_quaternions_sign_and_rounded_length_do_not_matter(method):
     data = record()[1]
@@ -268,6 +269,7 @@ def test_scores_are_in_the_tangent_and_a_fit_finds_the_noise():
         assert abs(table.value[name] - true) < 3 * table.stderr[name] < 0.3 * true
 
 
+@pytest.mark.thorough
 def test_joint_finds_a_scale_factor_and_a_stream_equals_it():
     data, model = record(60)[1], body(params={"scale": 0.9})
     method = kj.Joint(kj.UKF(), {"scale": kj.RandomWalk(0.01)})
@@ -278,6 +280,7 @@ def test_joint_finds_a_scale_factor_and_a_stream_equals_it():
     assert_allclose(last.mean, est.mean[-1], atol=1e-11)
 
 
+@pytest.mark.thorough
 def test_a_table_has_euler_angles_with_their_spread():
     cov = 1e-4 * np.array([[1.0, 0.5, 0], [0.5, 4, 1], [0, 1, 9]])
     q, angles = kj.SO3.from_euler([0.4, 1.0, -2.0]), ["q_roll", "q_pitch", "q_yaw"]

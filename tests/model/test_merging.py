@@ -29,6 +29,7 @@ def logs():
     return scale, gauge, kj.Data(None, [0, 2, 3], {"pump": [1.0, 5.0, 2.0]})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("hold", "u"),
     [
@@ -72,6 +73,7 @@ def test_nanosecond_stamps_stay_exact():
 times = st.lists(st.integers(0, 6), min_size=1, max_size=6).map(sorted)
 
 
+@pytest.mark.thorough
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(st.tuples(st.sampled_from("ab"), times), min_size=1, max_size=4))
 def test_no_reading_is_lost_or_moved(sensors):

@@ -187,6 +187,7 @@ def multiplicative_ekf(y):
     return map(np.array, zip(*path, strict=True))
 
 
+@pytest.mark.thorough
 def test_a_rotation_gives_the_multiplicative_ekf():
     data = kj.simulate(BODY, T, key=KEY, u=RATES)[1]
     est, (attitude, bias, cov) = kj.filter(BODY, data), multiplicative_ekf(np.asarray(data.y))

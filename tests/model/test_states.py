@@ -83,6 +83,7 @@ def assert_same(named, flat):
     assert_allclose(named.std.at[:, 3].multiply(named.mean[:, 3]), flat.std, rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("verb", "method"),
     [

@@ -133,6 +133,7 @@ def test_periods_equal_rows_without_measurements(method, changes):
     assert_allclose(ours.log_likelihood, theirs.log_likelihood, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_periods_have_the_derivatives_of_those_rows(both_paths):
     def slopes(model, data):
         def score(z, data):
@@ -144,6 +145,7 @@ def test_periods_have_the_derivatives_of_those_rows(both_paths):
     assert_allclose(slopes(pendulum(period=1.0), kj.Data(Y, TIMES, U)), theirs, rtol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [kj.EnKF(20_000), kj.ParticleFilter(20_000)], ids=["EnKF", "PF"])
 def test_members_take_every_step(method):
     model, data = walk(kj.Discrete(kj.Linear(0.9), period=0.5)), kj.Data(Y, TIMES / 2)

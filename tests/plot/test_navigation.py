@@ -45,6 +45,7 @@ def test_a_rotation_is_drawn_as_angles_with_their_bands(run):
     assert_allclose(band.vertices[:, 1].max(), upper.max(), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_tracks_ellipses_are_in_the_worlds_frame(run):
     est = run[2]
     (axis,) = kj.plot.track(est, level=0.9, ellipses=6, magnify=2).axes

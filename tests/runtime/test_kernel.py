@@ -365,6 +365,7 @@ def test_the_switch_reaches_through_cached_code():
         pass
 
 
+@pytest.mark.thorough
 def test_several_devices_and_the_environment_switch():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "KALMANJAX_FAST_PATH": "0"}
     subprocess.run([sys.executable, __file__], env=environment, check=True)

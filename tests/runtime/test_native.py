@@ -52,6 +52,7 @@ def rolled(values):
     return np.stack([np.roll(values, shift) for shift in range(RUNS)])
 
 
+@pytest.mark.thorough
 def test_functions_of_floats_at_their_edges():
     unary = (
         "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 "

@@ -103,6 +103,7 @@ def seeds(quick, slow):
     return [*range(quick), *(pytest.param(i, marks=pytest.mark.slow) for i in range(quick, slow))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(6, 60))
 def test_exact_programs_on_edge_values(seed):
     values = np.r_[EDGES[EDGES != 1e-3], np.tile(np.arange(-6, 7) / 2, 30 * (seed % 3))]
@@ -111,6 +112,7 @@ def test_exact_programs_on_edge_values(seed):
     check(partial(program, seed, EXACT, 10), *arguments, compare=compare)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(4, 40))
 def test_smooth_programs_and_their_gradients(seed):
     def total(*arguments):

@@ -42,6 +42,7 @@ def against_definition(primitive, dtype, *operands, **params):
     return expected
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "dtype"), SIZES)
 def test_gram_schmidt_with_singular_and_regular_runs_side_by_side(size, dtype):
     columns, weights = RNG.normal(size=(18, size, size + 4)), RNG.uniform(1, 2, (18, size + 4))
@@ -52,6 +53,7 @@ def test_gram_schmidt_with_singular_and_regular_runs_side_by_side(size, dtype):
     assert np.all(pivots[::3, 4] == 0) and np.all(pivots[2::3] > 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "dtype"), SIZES)
 def test_the_serial_update_with_exact_and_missing_sensors(size, dtype):
     jacobian, noise = RNG.normal(size=(18, 5, size)), RNG.uniform(1, 2, (18, 5))

@@ -32,6 +32,7 @@ def test_three_members_get_the_kalman_spread():
     assert_allclose(kj.filter(walk(), kj.Data([2.0]), inflated, key=KEY).cov, 0.5 * 1.5**2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("size", "states", "outputs"), [(9, 3, 2), (4, 6, 7)])
 def test_etkf_is_the_symmetric_kalman_update_of_the_sample(size, states, outputs):
     members = np.random.default_rng(1).normal(size=(size, states))
@@ -49,6 +50,7 @@ def test_etkf_is_the_symmetric_kalman_update_of_the_sample(size, states, outputs
     assert_allclose(estimate.innovation_cov[0], problem.H @ problem.cov @ problem.H.T + problem.R)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method", [kj.EnKF(6, perturbations="exact"), kj.ETKF(6, rotate=True)], ids=["exact", "rotated"]
 )

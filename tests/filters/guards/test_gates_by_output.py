@@ -19,6 +19,7 @@ MODEL = kj.Model(
 Y = np.array([[9.0, 0.2, 0.3], [0.1, np.nan, -12], [0.3, 0.1, 0.2], [np.nan, 15, 0.1]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("each", "rejected"),
     [

@@ -39,6 +39,7 @@ def last(est):
     return np.array([[est.mean[-1, 0], slope.mean[-1]], [est.std[-1, 0], slope.std[-1]]])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("adaptive", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_line_agrees_with_regression_in_any_units(adaptive):
     y, method = line_data(), kj.Jackknife(30, subset_size=25, subsets=200, adaptive=adaptive)

@@ -35,6 +35,7 @@ def on_grid(f, h, Q, R, mean, y):
     return np.array(masses), total
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [kj.GaussianSum(32, split=31, keep_members=True), kj.ParticleFilter(50000, keep_members=True)],

@@ -29,6 +29,7 @@ def test_resampling_is_unbiased_and_skips_zero_weights(scheme):
         assert np.abs(counts - 7 * weights).max() < (1 if scheme == "systematic" else 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "proposal",
     [
@@ -131,6 +132,7 @@ def rate(t, x, u, p):
     return jnp.exp(x)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "data", "exact"),
     [

@@ -19,6 +19,7 @@ every_kind = pytest.mark.parametrize("kind", [kj.EnKF, kj.ETKF, kj.ParticleFilte
 both_families = pytest.mark.parametrize("kind", [kj.EnKF, kj.ParticleFilter])
 
 
+@pytest.mark.thorough
 @every_kind
 def test_likelihood_has_its_constants_and_the_key_decides(kind):
     first, again, other = (
@@ -68,6 +69,7 @@ def test_means_likelihood_and_gradient_converge_at_the_monte_carlo_rate(kind):
     assert np.all((ratios > 8 / 1.7) & (ratios < 8 * 1.7)), errors
 
 
+@pytest.mark.thorough
 @both_families
 def test_smoother_tends_to_the_exact_one(kind):
     problem = reference.random_problem(5, states=2, rows=6)

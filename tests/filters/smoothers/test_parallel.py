@@ -10,6 +10,7 @@ from tests import reference
 from tests.inference.test_dense_conditioning import degenerate
 
 
+@pytest.mark.thorough
 def test_equals_dense_conditioning():
     for seed in range(10):
         base = reference.random_problem(seed)

@@ -98,6 +98,7 @@ def test_the_gradient_by_the_walk_matches_dense_conditioning():
         assert_allclose(slopes[ours], (exact[theirs] + exact[theirs].T)[2:, 2:] / 2, atol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("noise", ["rate", "step"])
 def test_an_ode_with_a_jump_a_bound_a_log_state_and_dependent_noise_and_prior(noise):
     def ode(f, jump):

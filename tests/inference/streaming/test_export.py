@@ -82,6 +82,7 @@ WHOLE_RECORD = "IteratedSmoother", "Parallel", "Repeated", "Jackknife"
 OTHER_MODELS = "KF", "SteadyKF", "ParameterFilter"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [

@@ -75,6 +75,7 @@ def test_a_row_that_is_too_late_leaves_the_stream_usable():
         kj.start(MODEL, history=10**9)
 
 
+@pytest.mark.thorough
 def test_late_rows_pass_through_scan_and_grad(both_paths):
     def streamed(k):
         model = MODEL.replace(params={"k": k})

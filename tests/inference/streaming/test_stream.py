@@ -32,6 +32,7 @@ def assert_same_rows(rows, whole):
     assert_allclose(rows.log_likelihood[-1], whole.log_likelihood)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [kj.UKF(), kj.EnKF(5)], ids=lambda m: type(m).__name__)
 def test_equals_the_filter_across_a_saved_file(method, tmp_path):
     model, columns = PROBLEM.model(declared=False), (PROBLEM.y, np.arange(8), PROBLEM.u)

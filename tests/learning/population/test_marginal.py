@@ -64,6 +64,7 @@ def test_second_derivatives_are_exact():
     np.testing.assert_allclose(along(marginal), along(exact), rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [kj.UKF(), kj.CKF(), kj.EKF(iterations=2)], ids=repr)
 def test_other_gaussian_filters(method):
     np.testing.assert_allclose(marginal(AT, method), exact(AT), rtol=1e-9)
@@ -155,6 +156,7 @@ def test_counts():
         np.testing.assert_allclose(kj.log_likelihood(model, kj.Data(y, T), **how), expected, 1e-6)
 
 
+@pytest.mark.thorough
 def test_censored_values_add_their_own_curvature_to_the_information_of_the_rest():
     y = np.array([5.0, 3.0, 0.5])
     data = kj.Data(y, T, censored=[0, 0, -1])
@@ -181,6 +183,7 @@ def lagged(v):
     return kj.Model(*parts, routes={"x0": kj.Route(lag="lag")})
 
 
+@pytest.mark.thorough
 def test_a_mode_that_a_sample_holds_a_lag_at_has_the_right_gradient():
     # The second sample asks for a lag below 1, and the first, which is negative, for none such.
     data = kj.Data([-0.6, 0.7], [1.0, 2.0], doses=kj.Doses(0.0, 1.0, "x0"))

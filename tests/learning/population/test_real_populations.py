@@ -16,6 +16,7 @@ def folder(measurements):
     return measurements / "population"
 
 
+@pytest.mark.thorough
 def test_phenobarbital_agrees_with_nonmem(folder):
     fit = kj.fit(PHENOBARBITAL, read_phenobarbital(folder), random=ROUGH_VARIANCES)
     assert fit.converged
@@ -44,6 +45,7 @@ def proportional(t, x, u, p):
     return 0.1 * falling(t, x, u, p) ** 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("approximation", "expected"),
     [("foce", -38.107546), ("laplace", -37.992194), ("quadrature", -38.05617)],
@@ -60,6 +62,7 @@ def line(t, x, u, p):
     return p["a"] + p["b"] * t
 
 
+@pytest.mark.thorough
 def test_the_sleep_study(folder):
     params = {"a": 200.0, "b": 0.0}
     model = kj.Model(kj.Linear(1.0), line, 0.0, 100.0, EMPTY, params, outputs=["reaction"])

@@ -103,6 +103,7 @@ def test_the_bootstrap_draws_whole_subjects(fit):
     np.testing.assert_allclose(found.samples, [estimates(Y[np.asarray(x)]) for x in picks], 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_new_subject_gets_its_parameters_and_forecast_with_their_spread(fit):
     new = kj.Data([6.0, 7.0])
     variance = 1 / (1 / BETWEEN + 2 / WITHIN)

@@ -7,6 +7,7 @@ import kalmanjax as kj
 from benchmarks.populations.models import NOISY, TRUTH, noisy_subjects
 
 
+@pytest.mark.thorough
 def test_the_noises_and_the_variance_between_subjects_are_recovered():
     fit = kj.fit(NOISY, noisy_subjects(1000, 0), random={"k": 0.3})
     assert fit.converged

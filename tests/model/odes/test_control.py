@@ -24,6 +24,7 @@ def test_a_state_comes_back_from_any_depth():
     assert_allclose(path(at_rest, [0, 2, 2]).std[-1], 0.1, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_decay_that_would_underflow_is_cut_short_only_if_it_lasts():
     def pulse(t, x, u, p):
         return jnp.where(t < p["end"], -1e4, 60 / (1 - 0.006)) * x

@@ -49,6 +49,7 @@ def add(t, x, u, p):
     return x + 100
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("settings", [{}, pytest.param({"steps": 3}, marks=slow)])
 def test_a_ball_bounces_once_wherever_the_rows_lie(settings):
     model = ball([1e-4, 4e-4], **settings)
@@ -60,6 +61,7 @@ def test_a_ball_bounces_once_wherever_the_rows_lie(settings):
     assert_allclose(jax.grad(lambda e: end({"e": e})[0][0])(0.5), 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "method",
     [
@@ -93,6 +95,7 @@ def test_every_method_for_odes_takes_an_event(name, verb):
     assert jax.eval_shape(lambda: run(model, data, METHODS[name], key=KEY).mean).shape[0] == 12
 
 
+@pytest.mark.thorough
 def test_the_smoother_forecast_and_stream_pass_through():
     model, y = ball(1e-4).replace(R=1e-4), np.array([[np.nan] * 2, [0.26, 0.01]])
     data, gain = kj.Data(y, [0, 1.5]), SLOPE.T @ np.linalg.inv(SLOPE @ SLOPE.T + np.eye(2))
@@ -112,6 +115,7 @@ def test_bounces_that_pile_up_end_by_name():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("x64", [True, False])
 def test_no_ball_falls_through_its_floor(x64):
     def status(e, level):

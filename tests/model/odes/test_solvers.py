@@ -82,6 +82,7 @@ def test_our_loop_agrees_with_the_route_through_diffeqsolve(adjoint):
     assert_allclose(score(), score(controller=TIGHT, adjoint=adjoint), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_controller_works_in_the_users_time_and_failures_are_named():
     controller = diffrax.ClipStepSizeController(TIGHT, jump_ts=jnp.array([10.4, 10.41]))
 

@@ -143,6 +143,7 @@ def test_no_implicit_solver_factorises_more_than_the_state():
         assert "21,21]" not in program
 
 
+@pytest.mark.thorough
 def test_the_covariance_of_a_nonlinear_model_and_its_gradient():
     def f(t, x, k):
         return jnp.stack([jnp.sin(3 * t) - x[0] * x[1], k * (1 + x[0] ** 2) * (x[0] - x[1] ** 3)])
@@ -213,6 +214,7 @@ def test_a_stream_may_change_its_kind_of_solver(tmp_path):
             assert_allclose(kj.step(second, each)[1].mean, np.exp(-2), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_known_path_has_the_filters_likelihood_and_no_jacobian():
     def prior(p):
         return kj.Gaussian(p["start"] * jnp.arange(1.0, 8), 0.0)

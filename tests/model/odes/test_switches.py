@@ -43,6 +43,7 @@ IN_TIME = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x == "where" else slow) for x in IN_TIME]
 )
@@ -55,6 +56,7 @@ def test_a_lag_has_its_derivative_wherever_the_rows_lie(name):
         assert_allclose(found(lag), jax.value_and_grad(integral)(lag), atol=1e-6, err_msg=lag)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("rate", "total"),
     [
@@ -166,6 +168,7 @@ def test_guards_on_states_that_start_and_end_at_zero():
     assert_allclose(path(model, [0, 1, 30]).mean, exact, rtol=1e-4, atol=1e-100)
 
 
+@pytest.mark.thorough
 def test_a_dead_time_is_fitted_and_tracked():
     def f(t, x, u, p):
         return jnp.where(t > p["lag"], 2.0, 0.0) - x
