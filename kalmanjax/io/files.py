@@ -47,10 +47,14 @@ def _as_windows(error: Any) -> tuple[str, int]:
 codecs.register_error(_WINDOWS, _as_windows)
 
 
+def _path_of(source: Any) -> Path | None:
+    # `Path.expanduser` would refuse a file that is called "~draft.csv".
+    return Path(os.path.expanduser(source)) if isinstance(source, str | os.PathLike) else None
+
+
 def load(source: Any) -> tuple[str, bytes | str]:
     """The name and the content of a path or a file object."""
-    if isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
+    if path := _path_of(source):
         check_size(str(path), path.stat().st_size, MAX_BYTES, "bytes")
         with path.open("rb") as file:
             return str(path), _read_all(str(path), file)
@@ -104,8 +108,8 @@ def decode(name: str, content: bytes | str, encoding: str | None) -> str:
 def as_utf8(source: Any, content: bytes | str, text: str) -> tuple[bytes, Path | None]:
     """The `text` that `content` gave, and the path of `source` if it holds just those bytes."""
     utf8 = text.encode(errors="replace")
-    path = Path(source).expanduser().absolute() if isinstance(source, str | os.PathLike) else None
-    return utf8, path if path and utf8 == content and path.is_file() else None
+    path = _path_of(source)
+    return utf8, path.absolute() if path and utf8 == content and path.is_file() else None
 
 
 def _chunks(content: bytes | memoryview) -> Iterator[tuple[int, np.ndarray]]:

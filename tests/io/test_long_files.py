@@ -2,6 +2,7 @@
 
 import random
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -116,3 +117,9 @@ def test_a_long_export_is_read_to_the_last_bit(read):
         read(text.replace("\n2500;", "\n2500;x"))
     with pytest.raises(ValueError, match="row 2505 has 2 cells"):
         read(text.replace("\n2500;", "\n"))
+
+
+def test_a_name_may_start_with_a_tilde(read, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (path := Path("~draft.csv")).write_text("t,hare,lynx\n" + "0,1,2\n" * 3000)
+    assert_array_equal(read(path).y, [[1, 2]] * 3000)
