@@ -35,7 +35,7 @@ def quantile_residuals(estimate: Estimate, y: np.ndarray) -> Table:
 def _shares(estimate: Estimate, y: Array, draws: Array) -> Float[Array, "rows m"]:
     space, sides = estimate._output_space, jnp.zeros_like(draws)
     if estimate._censored is not None:
-        sides += estimate._censored[:, space.tangent_entries()]
+        sides += estimate._censored
     measured = measured_coordinates(space, y, estimate.output_mean)
     measured = jnp.where(jnp.isnan(estimate.innovation), jnp.nan, measured)
     return for_each(_share, estimate._distribution, space, measured, sides, draws)

@@ -46,16 +46,15 @@ def with_effects(records: list[Record], method: Estimator) -> Subjects | None:
     found, series = origin(records[0].model), [record.data for record in records]
     if found is None or found.effects is None or len(found.series) != len(records):
         return None
-    if any(origin(r.model) is not found for r in records) or found.fingerprint != fingerprint(
-        series
-    ):
+    is_one_fit = all(origin(record.model) is found for record in records)
+    if not is_one_fit or found.fingerprint != fingerprint(series):
         return None
     models, methods = Roster(found).typical(series, found.series)
     cohort = Cohort(models, [method] * len(series), series, found.series, methods[0], found.effects)
     records, slopes = [r._replace(model=cohort.model(i)) for i, r in enumerate(records)], []
     for i, record in enumerate(records):
         estimate = with_fields(probes.filtered([record], method), _censored=None)
-        along = np.moveaxis(innovation_slopes(cohort, i, record.data, record.key), -1, 0)
-        each = [probes.whitened(with_fields(estimate, innovation=x)) for x in along]
+        G = innovation_slopes(cohort, i, record.data, estimate, record.key)
+        each = [probes.whitened(with_fields(estimate, innovation=x)) for x in np.moveaxis(G, -1, 0)]
         slopes.append(np.stack(each, axis=-1)[: record.rows])
     return Subjects(records, slopes, np.asarray(found.effects.modes), np.asarray(found.between))

@@ -38,7 +38,9 @@ def predictions(cohort: Cohort) -> "pd.DataFrame":
     return pd.DataFrame({"series": series} | columns)
 
 
-def innovation_slopes(cohort: Cohort, i: int, data: Data, key: Any = None) -> np.ndarray:
+def innovation_slopes(
+    cohort: Cohort, i: int, data: Data, at_mode: Estimate, key: Any = None
+) -> np.ndarray:
     """`G` of subject `i`, with the effects along the last axis, by central differences."""
 
     def innovation(offset: np.ndarray) -> np.ndarray:
@@ -46,7 +48,7 @@ def innovation_slopes(cohort: Cohort, i: int, data: Data, key: Any = None) -> np
         return np.asarray(estimate.innovation, np.float64)
 
     stds = np.sqrt(np.diagonal(cohort.effects.cov[i]))
-    slopes = np.zeros((*innovation(0 * stds).shape, len(stds)))
+    slopes = np.zeros((*at_mode.innovation.shape, len(stds)))
     for j in np.flatnonzero(stds > tol.HALF_DIGITS()):
         step = tol.CURVATURE_STEP() * stds[j] * np.eye(len(stds))[j]
         slopes[..., j] = (innovation(-step) - innovation(step)) / (2 * step[j])
@@ -67,7 +69,7 @@ def _columns(cohort: Cohort, i: int, data: Data) -> dict[str, np.ndarray]:
     innovation, cov = np.asarray(own.innovation, np.float64)[seen], np.asarray(own.innovation_cov)
     variance = cov[rows, outputs, outputs]
     is_used = is_exact & np.isfinite(variance) & (variance > 0)
-    slopes = innovation_slopes(cohort, i, data)[seen]
+    slopes = innovation_slopes(cohort, i, data, own)[seen]
     between = np.zeros((0, 0)) if cohort.mixed is None else np.asarray(cohort.mixed.between)
     weighted, (at, of) = np.full(len(rows), np.nan), (rows[is_used], outputs[is_used])
     residual, slopes = (innovation + slopes @ cohort.effects.modes[i])[is_used], slopes[is_used]
